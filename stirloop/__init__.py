@@ -1,0 +1,1 @@
+"""Nonlinear model-based control in soft real time."""

@@ -1,0 +1,1 @@
+"""Design checks, nonlinearity measures, fitting and sweeps."""

@@ -1,0 +1,22 @@
+"""Limits on the size of the input. Past them, refusal is quick instead of a long stall."""
+
+from stirloop.base.errors import InputError
+
+SETTINGS_FILE_BYTES = 2_000_000
+DATA_FILE_BYTES = 500_000_000
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_DEPTH = 100
+STATES = 500
+INPUTS = 100
+OUTPUTS = 500
+HORIZON_SAMPLES = 2_000
+PLANNED_MOVES = 2_000
+PREDICTION_ENTRIES = 20_000_000
+DEADTIME_SAMPLES = 1_000_000
+TAGS = 5_000
+LOOPS = 1_000
+
+
+def require_at_most(amount: float, limit: int, what: str, key: str = "") -> None:
+    if amount > limit:
+        raise InputError(f"{amount:,.0f} {what} is above the limit of {limit:,}", key)

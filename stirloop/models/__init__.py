@@ -1,0 +1,1 @@
+"""Process models: parsing, derivatives, steady states, integration and kernels."""

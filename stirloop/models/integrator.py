@@ -1,0 +1,101 @@
+"""Integration over one interval with the inputs held, to a stated tolerance, stiff or not."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import RK45
+
+from stirloop.base.arrays import Array
+from stirloop.models.compiler import compiled
+from stirloop.models.kernel import Kernel
+from stirloop.models.model import Model
+
+RELATIVE_TOLERANCE = 1e-8
+ABSOLUTE_TOLERANCE = 1e-12
+"""As a fraction of each state's scale."""
+
+
+class IntegrationError(ArithmeticError):
+    """The solution does not exist over the interval, or is not finite."""
+
+
+def adaptive_flow(model: Model, tolerance: float = RELATIVE_TOLERANCE) -> Any:
+    """The function (x, u, p, interval, state scales) -> x at the end of the interval.
+
+    It uses an L-stable Rosenbrock method with error control, and can be differentiated and
+    compiled. The interval is in the model's time unit.
+    """
+    count = len(model.states)
+    interval, scales, scaled = ca.SX.sym("dt"), ca.SX.sym("s", count), ca.SX.sym("z", count)
+    problem = {
+        "x": scaled,
+        "p": ca.vertcat(model.u, model.p, interval, scales),
+        "ode": interval * ca.substitute(model.rhs, model.x, scaled * scales) / scales,
+    }
+    options = {
+        "reltol": tolerance,
+        "abstol": tolerance * ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE,
+        "max_num_steps": 100_000,
+        "min_step_size": 1e-30,
+        "show_eval_warnings": False,
+    }
+    solver = ca.integrator("solver", "rosenbrock", problem, 0, 1, options)
+    x, u, p, dt, s = (
+        ca.MX.sym("v", item.numel()) for item in (model.x, model.u, model.p, interval, scales)
+    )
+    end = solver(x0=x / s, p=ca.vertcat(u, p, dt, s))["xf"] * s
+    return ca.Function("flow", [x, u, p, dt, s], [end])
+
+
+def _single_step(model: Model) -> Any:
+    """One Dormand-Prince step, and the square of its error as a multiple of the tolerance."""
+    interval, scales = ca.SX.sym("dt"), ca.SX.sym("s", len(model.states))
+    rate = model.function("rate", [model.rhs])
+
+    def step(weights: Array) -> Any:
+        pairs = zip(weights.tolist(), slopes, strict=False)
+        return interval * sum(weight * slope for weight, slope in pairs)
+
+    slopes = [model.rhs]
+    for weights in RK45.A[1:]:
+        slopes.append(rate(model.x + step(weights), model.u, model.p))
+    end = model.x + step(RK45.B)
+    slopes.append(rate(end, model.u, model.p))
+    allowed = RELATIVE_TOLERANCE * ca.fabs(end) + ABSOLUTE_TOLERANCE * scales
+    return model.function("step", [end, ca.sumsqr(step(RK45.E) / allowed)], interval, scales)
+
+
+class Integrator:
+    """Advances `state` in place, under the present `inputs` and `parameters`.
+
+    Most sample times are short enough for a single explicit step to meet the tolerance, at a
+    tenth of the cost. When its error estimate says otherwise, the adaptive method takes over.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        state: Array | None = None,
+        inputs: Array | None = None,
+        parameters: Array | None = None,
+    ) -> None:
+        self.state = model.initial_state if state is None else state
+        self.inputs = model.initial_inputs if inputs is None else inputs
+        self.parameters = model.parameter_values if parameters is None else parameters
+        self._seconds_per_unit = model.seconds_per_unit
+        self._interval, self._error = np.zeros(1), np.zeros(1)
+        self._end = np.zeros_like(self.state)
+        arguments = [self.state, self.inputs, self.parameters, self._interval, model.state_scales]
+        self._step = Kernel(_single_step(model), arguments, [self._end, self._error])
+        self._adaptive = Kernel(compiled(adaptive_flow(model)), arguments, [self._end])
+
+    def advance(self, seconds: float) -> None:
+        """Raises IntegrationError, with the state unchanged, if there is no finite solution."""
+        self._interval[0] = seconds / self._seconds_per_unit
+        self._step.run()
+        if not self._error[0] <= 1:
+            self._adaptive.run()
+            if not np.isfinite(self._end).all():
+                raise IntegrationError("the model's equations have no finite solution from here")
+        self.state[:] = self._end

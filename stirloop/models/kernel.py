@@ -1,0 +1,58 @@
+"""CasADi functions called through preallocated buffers, at about a microsecond a call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stirloop.base.arrays import Array
+
+
+class Kernel:
+    """A function bound to its arrays. Results are overwritten by the next call.
+
+    Leading `arguments` and `results` may be arrays that the caller already keeps, which saves
+    copying on the hot path: change them in place, then `run()`.
+    """
+
+    def __init__(
+        self, function: Any, arguments: Sequence[Array] = (), results: Sequence[Array] = ()
+    ) -> None:
+        self._function = function  # the buffer does not keep it alive
+        self._buffer, self._evaluate = function.buffer()
+        self._status = self._buffer.ret
+        self.arguments = _arrays(arguments, map(function.size_in, range(function.n_in())))
+        self.results = _arrays(results, map(function.size_out, range(function.n_out())))
+        for index, array in enumerate(self.arguments):
+            if array.size:
+                self._buffer.set_arg(index, _memory(array))
+        for index, array in enumerate(self.results):
+            if array.size:
+                self._buffer.set_res(index, _memory(array))
+
+    def run(self) -> None:
+        """Evaluate at the present arguments. A failure leaves NaN in every result."""
+        self._evaluate()
+        if self._status():
+            for result in self.results:
+                result.fill(np.nan)
+
+    def __call__(self, *values: ArrayLike) -> list[Array]:
+        """Set the leading arguments, evaluate, and return the results."""
+        for argument, value in zip(self.arguments, values, strict=False):
+            argument[...] = value
+        self.run()
+        return self.results
+
+
+def _arrays(given: Sequence[Array], shapes: Any) -> list[Array]:
+    """A column becomes a vector; a matrix is column-major, as CasADi stores it."""
+    arrays = list(given)
+    for rows, columns in list(shapes)[len(arrays) :]:
+        arrays.append(np.zeros(rows if columns == 1 else (rows, columns), order="F"))
+    return arrays
+
+
+def _memory(array: Array) -> memoryview:
+    return array.reshape(-1, order="A", copy=False).data

@@ -1,0 +1,85 @@
+"""Linearisation, with poles, zeros and gains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from stirloop.base.arrays import Array
+from stirloop.models.model import Model
+
+Roots = NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """dx/dt = a x + b u, y = c x + d u, in deviations and in the model's time unit."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+    def poles(self) -> Roots:
+        return np.linalg.eigvals(self.a).astype(complex)
+
+    def is_unstable(self) -> bool:
+        """Whether a pole is clearly in the right half-plane; an integrator is not."""
+        return bool(len(right_half_plane(self.poles(), self.a)))
+
+    def gain(self) -> Array:
+        """The steady-state gain matrix. Raises LinAlgError for an integrating model."""
+        return np.asarray(self.d - self.c @ np.linalg.solve(self.a, self.b), dtype=float)
+
+    def zeros(self) -> Roots:
+        """The invariant zeros of a model with as many outputs as inputs."""
+        count = len(self.a)
+        rate = float(np.abs(self.poles()).max()) or 1.0
+        # Signals' units spread the entries over many decades, which the QZ method cannot bear.
+        pencil = np.block([[self.a / rate, self.b], [self.c, self.d * rate]])
+        for _ in range(2):
+            pencil[count:] /= _row_sizes(pencil[count:])[:, None]
+            pencil[:, count:] /= _row_sizes(pencil[:, count:].T)
+            pencil = scipy.linalg.matrix_balance(pencil, permute=False)[0]
+        mass = np.diag([1.0] * count + [0.0] * len(self.c))
+        top, bottom = scipy.linalg.eigvals(pencil, mass, homogeneous_eigvals=True)
+        finite = np.abs(bottom) > 1e-7 * np.abs(top)
+        return np.asarray(rate * top[finite] / bottom[finite], dtype=complex)
+
+
+def _row_sizes(matrix: Array) -> Array:
+    sizes = np.abs(matrix).max(axis=1)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def right_half_plane(roots: Roots, a: Array) -> Roots:
+    """The roots whose real part is positive by more than rounding in the matrix `a`."""
+    return np.extract(roots.real > 1e-9 * np.abs(np.linalg.eigvals(a)).max(), roots)
+
+
+def format_roots(roots: Roots) -> str:
+    return ", ".join(
+        f"{root.real:+.4g}" + (f" +/- {root.imag:.4g}j" if root.imag else "")
+        for root in roots
+        if root.imag >= 0
+    )
+
+
+class Linearizer:
+    """Linearises a model from the named inputs to named outputs or a CasADi column."""
+
+    def __init__(self, model: Model, inputs: Sequence[str], outputs: Sequence[str] | Any) -> None:
+        u = model.input_vector(inputs)
+        y = outputs if isinstance(outputs, ca.SX) else model.output_vector(outputs)
+        blocks = [ca.jacobian(top, bottom) for top in (model.rhs, y) for bottom in (model.x, u)]
+        self._function = model.function("linearize", blocks)
+        self._parameters = model.parameter_values
+
+    def at(self, state: Array, inputs: Array, parameters: Array | None = None) -> LinearModel:
+        """`inputs` holds all the model's inputs."""
+        values = self._parameters if parameters is None else parameters
+        return LinearModel(*(block.full() for block in self._function(state, inputs, values)))

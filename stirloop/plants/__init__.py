@@ -1,0 +1,1 @@
+"""The built-in reactors and the simulated plant."""

@@ -1,0 +1,1 @@
+"""Clocks, the scheduler, the loop, modes, recording and replay."""
