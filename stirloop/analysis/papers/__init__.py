@@ -1,0 +1,1 @@
+"""The papers' results, computed afresh and set beside what they print."""
