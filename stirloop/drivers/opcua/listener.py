@@ -1,0 +1,125 @@
+"""The server's socket and connections, which can all be dropped and the address used again."""
+
+import asyncio
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.connection import TransportLimits
+from asyncua.common.utils import ServiceError
+from asyncua.crypto.security_policies import SecurityPolicyFactory
+from asyncua.server.binary_server_asyncio import OPCUAProtocol
+from asyncua.server.internal_server import InternalServer
+from asyncua.server.uaprocessor import UaProcessor
+from asyncua.ua.ua_binary import uatcp_to_binary
+
+from stirloop.drivers.opcua.admission import Admission
+
+_DISCOVERY = (
+    ua.ObjectIds.GetEndpointsRequest_Encoding_DefaultBinary,
+    ua.ObjectIds.FindServersRequest_Encoding_DefaultBinary,
+    ua.ObjectIds.CloseSecureChannelRequest_Encoding_DefaultBinary,
+)
+_REGISTRATION = (
+    ua.ObjectIds.RegisterServerRequest_Encoding_DefaultBinary,
+    ua.ObjectIds.RegisterServer2Request_Encoding_DefaultBinary,
+)
+_LIMITS = TransportLimits(max_chunk_count=256, max_message_size=1 << 24)
+
+
+class WithholdReplyError(Exception):
+    """Raised by a service to leave its request unanswered."""
+
+
+class Listener:
+    def __init__(
+        self, core: InternalServer, policies: list[SecurityPolicyFactory], admission: Admission
+    ) -> None:
+        self.core, self.policies, self.admission = core, policies, admission
+        self.connections: list[OPCUAProtocol] = []
+        self.closing: list[asyncio.Task[Any]] = []
+        self.is_open = False
+        self._socket: asyncio.Server | None = None
+
+    async def open(self, host: str, port: int) -> int:
+        """Returns the port, which the system chooses if given 0."""
+        loop = asyncio.get_running_loop()
+        self._socket = await loop.create_server(
+            lambda: _Connection(self), host, port, start_serving=False
+        )
+        self.is_open = True
+        await self._socket.start_serving()
+        return int(self._socket.sockets[0].getsockname()[1])
+
+    async def close(self) -> None:
+        socket, self._socket, self.is_open = self._socket, None, False
+        if socket is None:
+            return
+        socket.close()
+        for connection in self.connections:
+            if connection.transport:
+                connection.transport.abort()
+        await asyncio.sleep(0)  # each connection now learns that it is lost
+        await asyncio.gather(*self.closing, return_exceptions=True)
+        # A session with subscriptions outlives its connection.
+        for session in list(self.core._external_sessions.values()):
+            await session.close_session()
+        await socket.wait_closed()
+
+
+class _Connection(OPCUAProtocol):
+    def __init__(self, listener: Listener) -> None:
+        listener.closing[:] = [task for task in listener.closing if not task.done()]
+        super().__init__(
+            listener.core, listener.policies, listener.connections, listener.closing, _LIMITS
+        )
+        self._listener = listener
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        if not self._listener.is_open:  # accepted just as the listener closed
+            transport.close()
+            return
+        super().connection_made(transport)
+        if self.processor:
+            self.processor = _Processor(self._listener, transport)
+
+
+class _Processor(UaProcessor):
+    """The library opens an unsecured channel even where none is offered, as discovery needs
+    one, and then serves sessions on it. This lets nothing but discovery through.
+    """
+
+    def __init__(self, listener: Listener, transport: asyncio.BaseTransport) -> None:
+        super().__init__(listener.core, transport, _LIMITS)
+        self.set_policies(listener.policies)
+        self._admission = listener.admission
+
+    async def process(self, header: Any, body: Any) -> bool:
+        """False closes the connection. The library would leave a refused client waiting."""
+        try:
+            return bool(await super().process(header, body))
+        except ServiceError as refusal:
+            code = refusal.code
+        except Exception:
+            code = ua.StatusCodes.BadSecurityChecksFailed
+            self._admission.refusal("its messages do not suit the security of this server", code)
+        status = ua.StatusCode(code)
+        message = ua.ErrorMessage(status, status.name)
+        self._transport.write(uatcp_to_binary(ua.MessageType.Error, message))
+        return False
+
+    def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
+        policy = self._connection.security_policy
+        if policy.Mode != ua.MessageSecurityMode.None_:
+            self._admission.check_certificate(policy.peer_certificate)
+        super().open_secure_channel(algohdr, seqhdr, body)
+
+    async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
+        if typeid.Identifier in _REGISTRATION:
+            raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
+        if typeid.Identifier not in _DISCOVERY:
+            channel = self._connection
+            self._admission.check_mode(channel.security_policy.Mode if channel.is_open() else None)
+        try:
+            return await super()._process_message(typeid, requesthdr, seqhdr, body)
+        except WithholdReplyError:
+            return True

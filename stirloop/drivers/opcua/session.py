@@ -1,0 +1,192 @@
+"""Requests on one open session: each with a deadline, and split at the server's limits."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from asyncua import Client, ua
+from asyncua.ua.ua_binary import struct_from_binary
+
+from stirloop.drivers.interface import Outcome, Written
+from stirloop.drivers.opcua.statuses import explain, no_reply, to_written
+from stirloop.drivers.transport import LinkError
+
+_MOST_PER_REQUEST = 1000
+_SILENCES_UNTIL_LOST = 2
+_TOO_MUCH = (
+    ua.StatusCodes.BadTooManyOperations,
+    ua.StatusCodes.BadRequestTooLarge,
+    ua.StatusCodes.BadResponseTooLarge,
+)
+
+
+class NoReplyError(LinkError):
+    """One request went unanswered. The session may still be sound."""
+
+
+class ServiceFaultError(LinkError):
+    """The server turned down a whole request."""
+
+    def __init__(self, message: str, code: int) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+def attribute(node: ua.NodeId, which: int = ua.AttributeIds.Value) -> ua.ReadValueId:
+    return ua.ReadValueId(NodeId=node, AttributeId=which)
+
+
+def value_of(data: ua.DataValue) -> Any:
+    """None unless the status is good."""
+    is_good = data.StatusCode is None or data.StatusCode.is_good()
+    return data.Value.Value if is_good and data.Value is not None else None
+
+
+class Session:
+    """Every method raises LinkError, and nothing else, when a request fails."""
+
+    def __init__(self, client: Client, timeout: float) -> None:
+        self.client = client
+        self.lost = ""
+        """Why the session is of no more use."""
+        self.silences = 0
+        """Requests in a row that went unanswered."""
+        self.namespaces: list[str] = []
+        self._timeout = timeout
+        self._read_limit = self._write_limit = _MOST_PER_REQUEST
+        self._channel_opened = time.monotonic()
+
+    async def start(self) -> None:
+        """Learn the server's limits and namespaces."""
+        limits = await self.read(
+            [
+                attribute(ua.NodeId(number))
+                for number in (
+                    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+                    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+                )
+            ]
+        )
+        per_read, per_write = (
+            limit if isinstance(limit := value_of(data), int) and limit > 0 else _MOST_PER_REQUEST
+            for data in limits
+        )
+        self._read_limit = min(self._read_limit, per_read)
+        self._write_limit = min(self._write_limit, per_write)
+        self.namespaces = await self.read_namespaces()
+
+    async def read_namespaces(self) -> list[str]:
+        (data,) = await self.read([attribute(ua.NodeId(ua.ObjectIds.Server_NamespaceArray))])
+        return uris if isinstance(uris := value_of(data), list) else []
+
+    @property
+    def longest_idle_s(self) -> float:
+        """How often to use the session and call `renew_channel`, for both to stay alive."""
+        shortest_ms = min(self.client.session_timeout or math.inf, self._channel_life_ms)
+        return max(shortest_ms / 5000, 0.05)
+
+    async def renew_channel(self) -> None:
+        """Ask for new keys once half their life has passed."""
+        if time.monotonic() - self._channel_opened < self._channel_life_ms / 2000:
+            return
+        try:
+            await self.client.open_secure_channel(renew=True)
+            self.client.uaclient.revolve_security_token()
+        except Exception as error:
+            self.lost = f"the channel was not renewed: {explain(error, self._timeout)}"
+            raise LinkError(self.lost) from None
+        self._channel_opened = time.monotonic()
+
+    async def read(self, items: list[ua.ReadValueId]) -> list[ua.DataValue]:
+        results: list[ua.DataValue] = []
+        while part := items[len(results) : len(results) + self._read_limit]:
+            request = ua.ReadRequest(Parameters=ua.ReadParameters(NodesToRead=part))
+            try:
+                results += _one_each(part, (await self.call(request, ua.ReadResponse)).Results)
+            except ServiceFaultError as fault:
+                if fault.code not in _TOO_MUCH or len(part) == 1:
+                    raise
+                self._read_limit = len(part) // 2  # it takes fewer than it says
+        return results
+
+    async def write(self, items: list[ua.WriteValue]) -> list[Written]:
+        """After a part without a reply the rest is held back, and the heartbeat with it."""
+        results: list[Written] = []
+        while part := items[len(results) : len(results) + self._write_limit]:
+            request = ua.WriteRequest(Parameters=ua.WriteParameters(NodesToWrite=part))
+            try:
+                statuses = _one_each(part, (await self.call(request, ua.WriteResponse)).Results)
+                results += [to_written(status.value) for status in statuses]
+            except NoReplyError as error:
+                results += [Written(Outcome.UNKNOWN, str(error))] * len(part)
+                unsent = Written(Outcome.REFUSED, "not sent, as the write before it had no reply")
+                return results + [unsent] * (len(items) - len(results))
+            except ServiceFaultError as fault:
+                if fault.code == ua.StatusCodes.BadTooManyOperations and len(part) > 1:
+                    self._write_limit = len(part) // 2  # none of them was carried out
+                elif (refusal := to_written(fault.code)).outcome is Outcome.REFUSED:
+                    results += [refusal] * len(part)
+                else:
+                    raise
+        return results
+
+    async def browse(
+        self, node: ua.NodeId, reference: int, direction: ua.BrowseDirection
+    ) -> list[ua.ReferenceDescription]:
+        """The references of one kind, and of its subtypes, to or from a node."""
+        wanted = ua.BrowseDescription(
+            NodeId=node,
+            BrowseDirection=direction,
+            ReferenceTypeId=ua.NodeId(reference),
+            IncludeSubtypes=True,
+            ResultMask=ua.BrowseResultMask.All,
+        )
+        # The library stamps the view with the present, which strict servers take as a real view.
+        view = ua.ViewDescription(Timestamp=ua.get_win_epoch())
+        first = ua.BrowseRequest(Parameters=ua.BrowseParameters(View=view, NodesToBrowse=[wanted]))
+        (page,) = _one_each([node], (await self.call(first, ua.BrowseResponse)).Results)
+        found = list(page.References or ())
+        while page.ContinuationPoint and page.References:
+            more = ua.BrowseNextRequest()
+            more.Parameters.ReleaseContinuationPoints = False
+            more.Parameters.ContinuationPoints = [page.ContinuationPoint]
+            reply = await self.call(more, ua.BrowseNextResponse)
+            (page,) = _one_each([node], reply.Parameters.Results)
+            found += page.References or ()
+        return found
+
+    async def call(self, request: object, reply_type: type) -> Any:
+        protocol = self.client.uaclient.protocol
+        if self.lost or protocol is None:
+            raise LinkError(self.lost)
+        try:
+            data = await protocol.send_request(request, self._timeout)
+            reply: Any = struct_from_binary(reply_type, data)
+            reply.ResponseHeader.ServiceResult.check()
+        except TimeoutError:
+            self.silences += 1
+            if self.silences < _SILENCES_UNTIL_LOST:
+                raise NoReplyError(no_reply(self._timeout)) from None
+            self.lost = no_reply(self._timeout)
+            raise LinkError(self.lost) from None
+        except Exception as error:  # a strange reply can make the library raise anything
+            cause = explain(error, self._timeout)
+            is_open = protocol.transport is not None and not protocol.transport.is_closing()
+            if isinstance(error, ua.UaStatusCodeError) and is_open:
+                self.silences = 0
+                raise ServiceFaultError(cause, error.code) from None
+            self.lost = cause
+            raise LinkError(cause) from None
+        self.silences = 0
+        return reply
+
+    @property
+    def _channel_life_ms(self) -> float:
+        return self.client.secure_channel_timeout or math.inf
+
+
+def _one_each(asked: Sequence[object], results: list[Any] | None) -> list[Any]:
+    if results is None or len(results) != len(asked):
+        raise LinkError("the server's reply has the wrong number of results")
+    return results
