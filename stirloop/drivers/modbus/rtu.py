@@ -1,0 +1,117 @@
+"""Modbus over a serial line: the client's channel and the server."""
+
+import asyncio
+import struct
+from functools import partial
+
+from pymodbus.framer import FramerRTU
+from pymodbus.pdu import DecodePDU
+
+from stirloop.drivers.interface import Outcome
+from stirloop.drivers.modbus import messages
+from stirloop.drivers.modbus.device import Device
+from stirloop.drivers.modbus.messages import Request
+from stirloop.drivers.serial_line import LineSettings
+from stirloop.drivers.serial_line_client import Exchange, SerialLine
+from stirloop.drivers.serial_line_server import SerialServer
+from stirloop.drivers.server import Bind
+from stirloop.drivers.silence import NoReplyError, RequestError, WrongReplyError
+
+_REPLIES, _REQUESTS = DecodePDU(is_server=False), DecodePDU(is_server=True)
+_FRAMER = FramerRTU(_REPLIES)
+_SHORTEST_FRAME = 4
+# USB adapters deliver a frame in pieces, so the standard's 3.5 characters cannot end one.
+_GIVE_UP_ON_FRAME_S = 0.25
+
+
+def _frame(unit: int, pdu: bytes) -> bytes:
+    return _FRAMER.encode(pdu, unit, 0)
+
+
+def _frame_gap(line: LineSettings) -> float:
+    """The silence that the standard wants between frames: 3.5 characters, at least 1.75 ms."""
+    return max(3.5 * 11 / line.baud, 0.00175)
+
+
+def _find_frame(heard: bytes, decoder: DecodePDU, start: int = 0) -> tuple[int, int] | None:
+    """Where the first whole frame with a right checksum begins and ends."""
+    for begin in range(start, len(heard) - _SHORTEST_FRAME + 1):
+        try:
+            size = decoder.calculateRtuFrameSize(heard[begin:])
+        except (IndexError, KeyError, ValueError, struct.error):
+            continue
+        if size >= _SHORTEST_FRAME and _is_frame(heard[begin : begin + size], size):
+            return begin, begin + size
+    return None
+
+
+def _is_frame(data: bytes, size: int) -> bool:
+    return len(data) == size and _frame(data[0], data[1:-2]) == data
+
+
+class RtuChannel:
+    def __init__(self, port: str, settings: LineSettings, timeout: float) -> None:
+        self._line = SerialLine(port, settings, timeout)
+        self._settings = settings
+        self._echoes: bool | None = None
+
+    async def open(self) -> None:
+        self._echoes = self._settings.echo or None  # it may be another adapter now
+        await self._line.open()
+
+    async def close(self) -> None:
+        await self._line.close()
+
+    async def exchange(self, request: Request, patience: float) -> bytes:
+        if self._echoes is None and request.pdu == request.reply_start:
+            # Its acknowledgement would look like its echo. A read shows whether there is one.
+            try:
+                await self.exchange(messages.harmless(request), patience)
+            except RequestError as error:
+                raise NoReplyError(Outcome.REFUSED, str(error)) from None
+        frame = _frame(request.unit, request.pdu)
+        parse = partial(self._parse, request, frame)
+        gap = _frame_gap(self._settings)
+        return await self._line.exchange(Exchange(frame, parse, patience, gap, request.unit))
+
+    def _parse(self, request: Request, sent: bytes, heard: bytes) -> bytes | None:
+        if self._echoes or request.pdu != request.reply_start:
+            _, echo, after_echo = heard.partition(sent)
+            if echo:
+                self._echoes, heard = True, after_echo
+            elif self._echoes:
+                return None
+        end = 0
+        while found := _find_frame(heard, _REPLIES, end):
+            begin, end = found
+            if heard[begin] == request.unit:  # another unit's reply is passed over
+                reply = heard[begin + 1 : end - 2]
+                request.verify(request.unit, reply)
+                if len(heard) - end >= _SHORTEST_FRAME:  # two replies, and only one is right
+                    raise WrongReplyError
+                self._echoes = bool(self._echoes)
+                return reply
+        return None
+
+
+class RtuServer(SerialServer):
+    def __init__(self, device: Device, url: str, line: LineSettings, bind: Bind) -> None:
+        super().__init__(url, line, bind, _GIVE_UP_ON_FRAME_S)
+        self._device = device
+        self._turnaround = 0.0 if bind.private else _frame_gap(line)
+
+    def take_request(self, heard: bytearray) -> bytes | None:
+        data = bytes(heard)
+        found = _find_frame(data, _REQUESTS)
+        if found is None:
+            return None
+        del heard[: found[1]]
+        return data[slice(*found)]
+
+    async def answer(self, request: bytes) -> bytes:
+        unit = request[0]
+        if unit not in self._device.units or request[1] & messages.EXCEPTION_FLAG:
+            return b""  # for or from another device on the line
+        reply = await self._device.answer(unit, request[1:-2])
+        await asyncio.sleep(self._turnaround)
+        return _frame(unit, reply) if reply else b""

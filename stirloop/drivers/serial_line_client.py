@@ -1,0 +1,150 @@
+"""Requests and replies over a serial line, one at a time, in a thread of the line's own."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from stirloop.drivers.serial_line import LineSettings
+from stirloop.drivers.serial_line_port import POLL_S, SerialPort
+from stirloop.drivers.silence import LineBusyError, NoReplyError, RequestError, WrongReplyError
+from stirloop.drivers.transport import LinkError
+
+T = TypeVar("T")
+
+_LONGEST_REPLY = 2048
+
+
+@dataclass
+class Exchange(Generic[T]):
+    request: bytes
+    parse: Callable[[bytes], T | None]
+    """The reply in all that has been heard, or None so far. It may raise WrongReplyError."""
+    patience: float
+    """Seconds to wait for the reply."""
+    pause: float = 0.0
+    """Seconds that the line stays idle afterwards."""
+    device: Hashable = None
+    """Replies of different devices can be told apart."""
+    is_sent: bool = False
+    is_abandoned: bool = False
+
+
+class SerialLine:
+    """A reply on a serial line does not say which request it answers, so order is everything.
+
+    A request that has been sent is seen through even if its caller has gone. After a missing,
+    wrong or unasked reply nothing is sent until the line has been silent for the quiet time.
+    """
+
+    def __init__(self, name: str, line: LineSettings, timeout: float) -> None:
+        self._name = name
+        self._line = line
+        self._timeout = timeout
+        self._quiet_time = line.quiet_time or timeout / 2
+        self._worker: ThreadPoolExecutor | None = None
+        self._port: SerialPort | None = None
+        self._idle_until = -math.inf
+        self._owing: set[Hashable] = set()
+
+    async def open(self) -> None:
+        self._worker = worker = ThreadPoolExecutor(1, "stirloop-serial")
+        opening = worker.submit(self._open)
+        if not await _finishes(opening, max(self._timeout, 2.0)):
+            raise LinkError(f"cannot open {self._name}: the port does not respond")
+        opening.result()
+
+    async def close(self) -> None:
+        worker, self._worker = self._worker, None
+        if worker:
+            closing = worker.submit(self._close)
+            worker.shutdown(wait=False)
+            await _finishes(closing, max(self._timeout, 2.0))
+
+    async def exchange(self, exchange: Exchange[T]) -> T:
+        """Ends within the timeout, waiting for the line included. Raises RequestError."""
+        if self._worker is None:
+            raise LinkError("the port is closed")
+        job = self._worker.submit(self._perform, exchange)
+        try:
+            await _finishes(job, self._timeout)
+        finally:
+            exchange.is_abandoned = True
+        if job.done():
+            return job.result()
+        raise NoReplyError if exchange.is_sent else LineBusyError
+
+    def _open(self) -> None:
+        self._port = SerialPort(self._name, self._line, self._timeout)
+
+    def _close(self) -> None:
+        port, self._port = self._port, None
+        if port:
+            port.close()
+
+    def _perform(self, exchange: Exchange[T]) -> T:
+        port = self._port
+        if port is None:
+            raise LinkError("the port is closed")
+        self._await_silence(port, exchange)
+        # Set before the check, so a caller that gives up now never takes it for unsent.
+        exchange.is_sent = True
+        if exchange.is_abandoned:
+            raise LineBusyError
+        try:
+            port.write(exchange.request)
+            reply = self._await_reply(port, exchange)
+        except (RequestError, LinkError):
+            port.drop_unsent()
+            self._owing.add(exchange.device)
+            self._stay_idle(max(self._quiet_time, exchange.pause))
+            raise
+        self._stay_idle(exchange.pause)
+        return reply
+
+    def _await_silence(self, port: SerialPort, exchange: Exchange[T]) -> None:
+        while not exchange.is_abandoned:
+            if self._read(port, wait=False):
+                self._owing.add(exchange.device)
+                self._stay_idle(self._quiet_time)
+            remaining = self._idle_until - time.monotonic()
+            if remaining <= 0:
+                return
+            time.sleep(min(remaining, POLL_S))
+        raise LineBusyError
+
+    def _await_reply(self, port: SerialPort, exchange: Exchange[T]) -> T:
+        heard, deadline = b"", time.monotonic() + exchange.patience
+        while (reply := exchange.parse(heard)) is None:
+            if len(heard) > _LONGEST_REPLY:
+                raise WrongReplyError
+            if time.monotonic() >= deadline:
+                raise NoReplyError
+            heard += self._read(port)
+        if heard and exchange.device in self._owing:
+            # If this was the reply still owed from before, the real one follows it closely.
+            deadline = time.monotonic() + self._quiet_time / 4
+            while time.monotonic() < deadline:
+                if self._read(port).strip():
+                    raise WrongReplyError
+            self._owing.discard(exchange.device)
+        return reply
+
+    def _read(self, port: SerialPort, wait: bool = True) -> bytes:
+        if self._worker is None:
+            raise LinkError("the port is closed")
+        return port.read(wait)
+
+    def _stay_idle(self, seconds: float) -> None:
+        self._idle_until = max(self._idle_until, time.monotonic() + seconds)
+
+
+async def _finishes(job: Future[T], timeout: float) -> bool:
+    """Wait for the job without ever cancelling it."""
+    waiter = asyncio.wrap_future(job)
+    waiter.add_done_callback(lambda done: done.exception())  # it is raised from `job`, if at all
+    await asyncio.wait([waiter], timeout=timeout)
+    return job.done()

@@ -1,0 +1,118 @@
+"""Requests that get no valid reply, and keeping a dead device from stalling its neighbours."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Hashable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from stirloop.drivers.interface import Outcome, Written
+from stirloop.drivers.transport import LinkError
+
+T = TypeVar("T")
+
+_SILENCES_BEFORE_REST = 3
+_LONGEST_REST = 10  # in time-outs
+
+
+class RequestError(Exception):
+    """One request failed, and the link is still up. The message becomes an alarm text."""
+
+    def __init__(self, reason: str, outcome: Outcome = Outcome.UNKNOWN) -> None:
+        super().__init__(reason)
+        self.written = Written(outcome, reason)
+        """What this means if the request was a write."""
+
+
+class NoReplyError(RequestError):
+    def __init__(self, outcome: Outcome = Outcome.UNKNOWN, reason: str = "no reply") -> None:
+        super().__init__(reason, outcome)
+
+
+class WrongReplyError(RequestError):
+    def __init__(self, reason: str = "the reply does not match the request") -> None:
+        super().__init__(reason)
+
+
+class LineBusyError(RequestError):
+    def __init__(self) -> None:
+        super().__init__("not sent: the line was busy for the whole timeout", Outcome.REFUSED)
+
+
+@dataclass
+class _Record:
+    silences: int = 0
+    fastest: float = math.inf
+    probe_at: float = 0.0
+
+
+class Attendance:
+    """Which of the devices that share a line answer.
+
+    A device that stays silent while another answers is rested: requests to it fail at once,
+    and a short read in the background finds out when it is back.
+    """
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._records: defaultdict[Hashable, _Record] = defaultdict(_Record)
+        self._probing: asyncio.Task[None] | None = None
+
+    def silences(self, device: Hashable) -> int:
+        """How many requests in a row it has left unanswered."""
+        return self._records[device].silences
+
+    async def ask(
+        self,
+        device: Hashable,
+        request: Callable[[float], Awaitable[T]],
+        probe: Callable[[float], Awaitable[object]],
+    ) -> T:
+        """Make `request`, or while the device rests perhaps the harmless `probe`.
+
+        Each is given the seconds that it may wait for a reply.
+        """
+        record = self._records[device]
+        if record.silences < _SILENCES_BEFORE_REST or not self._any_answers():
+            return await self._note(record, request(self._timeout))
+        if time.monotonic() >= record.probe_at and (not self._probing or self._probing.done()):
+            self._probing = asyncio.create_task(self._probe(record, probe))
+        raise NoReplyError(Outcome.REFUSED)
+
+    async def reset(self) -> None:
+        task, self._probing = self._probing, None
+        if task:
+            task.cancel()
+            await asyncio.wait([task])
+        self._records.clear()
+
+    def _any_answers(self) -> bool:
+        return any(not r.silences and r.fastest < math.inf for r in self._records.values())
+
+    async def _probe(self, record: _Record, probe: Callable[[float], Awaitable[object]]) -> None:
+        # Short, so that a request which queues behind it still meets its own deadline.
+        usual = record.fastest if record.fastest < math.inf else 0.0
+        patience = min(self._timeout, max(self._timeout / 4, 3 * usual))
+        with contextlib.suppress(RequestError, LinkError):  # the next request finds a lost link
+            await self._note(record, probe(patience))
+
+    async def _note(self, record: _Record, request: Awaitable[T]) -> T:
+        start = time.monotonic()
+        try:
+            reply = await request
+        except NoReplyError:
+            record.silences += 1
+            record.probe_at = time.monotonic() + self._timeout * min(record.silences, _LONGEST_REST)
+            raise
+        except WrongReplyError:
+            record.silences = 0
+            raise
+        if record.silences and not self._any_answers():
+            for other in self._records.values():  # the whole line was out, so all start afresh
+                other.silences = min(other.silences, 1)
+        record.silences = 0
+        record.fastest = min(record.fastest, time.monotonic() - start)
+        return reply
