@@ -1,6 +1,9 @@
 """Whom the server lets in. asyncua by itself trusts every certificate and checks no password."""
 
+# mypy: allow-subclassing-any
+
 import hmac
+from datetime import UTC, datetime
 
 import structlog
 from asyncua import ua
@@ -36,7 +39,11 @@ class Admission(UserManager):
         name = f"its certificate (SHA-256 {pki.fingerprint(certificate)})"
         if trouble := pki.defect(certificate):
             code = ua.StatusCodes.BadCertificateTimeInvalid
-            if "key" in trouble:
+            if (
+                certificate.not_valid_before_utc
+                < datetime.now(UTC)
+                < certificate.not_valid_after_utc
+            ):
                 code = ua.StatusCodes.BadCertificatePolicyCheckFailed
             raise self.refusal(f"{name} {trouble}", code)
         if not self._pki.trusts(certificate):

@@ -1,5 +1,7 @@
 """The server's socket and connections, which can all be dropped and the address used again."""
 
+# mypy: allow-subclassing-any
+
 import asyncio
 from typing import Any
 

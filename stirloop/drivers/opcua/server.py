@@ -1,9 +1,12 @@
 """The OPC UA server behind `stirloop serve`."""
 
-import os
+# mypy: allow-subclassing-any
+
+import asyncio
 import secrets
 from datetime import UTC, datetime
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,13 +17,14 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
 
 from stirloop.base.errors import InputError
-from stirloop.base.files import reason
 from stirloop.drivers.opcua import pki
 from stirloop.drivers.opcua.address_space import PlantNodes
 from stirloop.drivers.opcua.admission import Admission
 from stirloop.drivers.opcua.handshake import POLICIES
 from stirloop.drivers.opcua.listener import Listener
 from stirloop.drivers.opcua.settings import OpcUaLink, OpcUaTag
+from stirloop.drivers.opcua.standard_nodes import add_standard_nodes
+from stirloop.drivers.opcua.statuses import explain
 from stirloop.drivers.server import LOOPBACK, Bind, ProcessImage, Server
 from stirloop.drivers.settings import Point
 
@@ -48,8 +52,8 @@ class OpcUaServer(Server):
         try:
             self._port = await listener.open(self._host, self._port)
         except OSError as error:
-            cause = os.strerror(error.errno) if (error.errno or 0) > 0 else reason(error)
-            message = f"cannot listen on {self._host} at port {self._port}: {cause.lower()}"
+            cause = explain(error, 0)
+            message = f"cannot listen on {self._host} at port {self._port}: {cause}"
             raise InputError(message, "url") from None
         host = _EVERY_INTERFACE.get(self._host, self._host)
         place = f"[{host}]:{self._port}" if ":" in host else f"{host}:{self._port}"
@@ -105,6 +109,9 @@ class _Core(InternalServer):
         self.allow_remote_admin = False
         if admission.identity:
             self.certificate, self.private_key = admission.identity
+
+    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
+        await asyncio.to_thread(add_standard_nodes, self.node_mgt_service)
 
     def create_session(self, name: str, *_: Any, **__: Any) -> InternalSession:
         return _ClientSession(self, name)
