@@ -16,6 +16,8 @@ from stirloop.drivers.transport import LinkError
 T = TypeVar("T")
 
 _LONGEST_REPLY = 2048
+# What may trail a reply: the rest of a line end, flow control, or a glitch as a driver turns off.
+_IDLE_BYTES = b" \r\n\x11\x13\x00\xff"
 
 
 @dataclass
@@ -107,7 +109,7 @@ class SerialLine:
 
     def _await_silence(self, port: SerialPort, exchange: Exchange[T]) -> None:
         while not exchange.is_abandoned:
-            if self._read(port, wait=False):
+            if self._read(port, wait=False).strip(_IDLE_BYTES):
                 self._owing.add(exchange.device)
                 self._stay_idle(self._quiet_time)
             remaining = self._idle_until - time.monotonic()
@@ -128,7 +130,7 @@ class SerialLine:
             # If this was the reply still owed from before, the real one follows it closely.
             deadline = time.monotonic() + self._quiet_time / 4
             while time.monotonic() < deadline:
-                if self._read(port).strip():
+                if self._read(port).strip(_IDLE_BYTES):
                     raise WrongReplyError
             self._owing.discard(exchange.device)
         return reply

@@ -14,7 +14,7 @@ from stirloop.drivers.transport import LinkError
 
 T = TypeVar("T")
 
-_SILENCES_BEFORE_REST = 3
+_SILENCES_BEFORE_REST = 2
 _LONGEST_REST = 10  # in time-outs
 
 
@@ -28,8 +28,8 @@ class RequestError(Exception):
 
 
 class NoReplyError(RequestError):
-    def __init__(self, outcome: Outcome = Outcome.UNKNOWN, reason: str = "no reply") -> None:
-        super().__init__(reason, outcome)
+    def __init__(self, outcome: Outcome = Outcome.UNKNOWN) -> None:
+        super().__init__("no reply", outcome)
 
 
 class WrongReplyError(RequestError):
@@ -45,6 +45,9 @@ class LineBusyError(RequestError):
 @dataclass
 class _Record:
     silences: int = 0
+    silent_since: float = 0.0
+    wanted_at: float = -math.inf
+    """When its last request ended, sent or not."""
     fastest: float = math.inf
     probe_at: float = 0.0
 
@@ -52,8 +55,8 @@ class _Record:
 class Attendance:
     """Which of the devices that share a line answer.
 
-    A device that stays silent while another answers is rested: requests to it fail at once,
-    and a short read in the background finds out when it is back.
+    A device that stays silent while others need the line is rested: requests to it fail at
+    once, and a short read in the background finds out when it is back.
     """
 
     def __init__(self, timeout: float) -> None:
@@ -76,7 +79,7 @@ class Attendance:
         Each is given the seconds that it may wait for a reply.
         """
         record = self._records[device]
-        if record.silences < _SILENCES_BEFORE_REST or not self._any_answers():
+        if record.silences < _SILENCES_BEFORE_REST or not self._hinders_others(record):
             return await self._note(record, request(self._timeout))
         if time.monotonic() >= record.probe_at and (not self._probing or self._probing.done()):
             self._probing = asyncio.create_task(self._probe(record, probe))
@@ -89,8 +92,11 @@ class Attendance:
             await asyncio.wait([task])
         self._records.clear()
 
-    def _any_answers(self) -> bool:
-        return any(not r.silences and r.fastest < math.inf for r in self._records.values())
+    def _hinders_others(self, record: _Record) -> bool:
+        return any(
+            not other.silences and other.wanted_at >= record.silent_since
+            for other in self._records.values()
+        )
 
     async def _probe(self, record: _Record, probe: Callable[[float], Awaitable[object]]) -> None:
         # Short, so that a request which queues behind it still meets its own deadline.
@@ -104,13 +110,18 @@ class Attendance:
         try:
             reply = await request
         except NoReplyError:
+            if not record.silences:
+                record.silent_since = start
             record.silences += 1
-            record.probe_at = time.monotonic() + self._timeout * min(record.silences, _LONGEST_REST)
+            rest = min(2 * (record.silences - _SILENCES_BEFORE_REST), _LONGEST_REST)
+            record.probe_at = time.monotonic() + rest * self._timeout
             raise
         except WrongReplyError:
             record.silences = 0
             raise
-        if record.silences and not self._any_answers():
+        finally:
+            record.wanted_at = time.monotonic()
+        if record.silences and not self._hinders_others(record):
             for other in self._records.values():  # the whole line was out, so all start afresh
                 other.silences = min(other.silences, 1)
         record.silences = 0

@@ -2,12 +2,13 @@
 
 import asyncio
 import struct
+from collections.abc import Container
 from functools import partial
 
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
-from stirloop.drivers.interface import Outcome
+from stirloop.drivers.interface import Outcome, Written
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.modbus.messages import Request
@@ -15,7 +16,7 @@ from stirloop.drivers.serial_line import LineSettings
 from stirloop.drivers.serial_line_client import Exchange, SerialLine
 from stirloop.drivers.serial_line_server import SerialServer
 from stirloop.drivers.server import Bind
-from stirloop.drivers.silence import NoReplyError, RequestError, WrongReplyError
+from stirloop.drivers.silence import RequestError, WrongReplyError
 
 _REPLIES, _REQUESTS = DecodePDU(is_server=False), DecodePDU(is_server=True)
 _FRAMER = FramerRTU(_REPLIES)
@@ -33,9 +34,11 @@ def _frame_gap(line: LineSettings) -> float:
     return max(3.5 * 11 / line.baud, 0.00175)
 
 
-def _find_frame(heard: bytes, decoder: DecodePDU, start: int = 0) -> tuple[int, int] | None:
-    """Where the first whole frame with a right checksum begins and ends."""
-    for begin in range(start, len(heard) - _SHORTEST_FRAME + 1):
+def _find_frame(heard: bytes, decoder: DecodePDU, units: Container[int]) -> tuple[int, int] | None:
+    """Where the first whole frame of one of `units`, with a right checksum, begins and ends."""
+    for begin in range(len(heard) - _SHORTEST_FRAME + 1):
+        if heard[begin] not in units:
+            continue
         try:
             size = decoder.calculateRtuFrameSize(heard[begin:])
         except (IndexError, KeyError, ValueError, struct.error):
@@ -68,7 +71,8 @@ class RtuChannel:
             try:
                 await self.exchange(messages.harmless(request), patience)
             except RequestError as error:
-                raise NoReplyError(Outcome.REFUSED, str(error)) from None
+                error.written = Written(Outcome.REFUSED, str(error))
+                raise
         frame = _frame(request.unit, request.pdu)
         parse = partial(self._parse, request, frame)
         gap = _frame_gap(self._settings)
@@ -81,17 +85,16 @@ class RtuChannel:
                 self._echoes, heard = True, after_echo
             elif self._echoes:
                 return None
-        end = 0
-        while found := _find_frame(heard, _REPLIES, end):
-            begin, end = found
-            if heard[begin] == request.unit:  # another unit's reply is passed over
-                reply = heard[begin + 1 : end - 2]
-                request.verify(request.unit, reply)
-                if len(heard) - end >= _SHORTEST_FRAME:  # two replies, and only one is right
-                    raise WrongReplyError
-                self._echoes = bool(self._echoes)
-                return reply
-        return None
+        found = _find_frame(heard, _REPLIES, [request.unit])
+        if found is None:
+            return None
+        begin, end = found
+        reply = heard[begin + 1 : end - 2]
+        request.verify(request.unit, reply)
+        if len(heard) - end >= _SHORTEST_FRAME:  # two replies, and at most one is right
+            raise WrongReplyError
+        self._echoes = bool(self._echoes)
+        return reply
 
 
 class RtuServer(SerialServer):
@@ -102,7 +105,7 @@ class RtuServer(SerialServer):
 
     def take_request(self, heard: bytearray) -> bytes | None:
         data = bytes(heard)
-        found = _find_frame(data, _REQUESTS)
+        found = _find_frame(data, _REQUESTS, self._device.units)
         if found is None:
             return None
         del heard[: found[1]]
@@ -110,8 +113,8 @@ class RtuServer(SerialServer):
 
     async def answer(self, request: bytes) -> bytes:
         unit = request[0]
-        if unit not in self._device.units or request[1] & messages.EXCEPTION_FLAG:
-            return b""  # for or from another device on the line
+        if request[1] & messages.EXCEPTION_FLAG:
+            return b""  # an echo of our own
         reply = await self._device.answer(unit, request[1:-2])
         await asyncio.sleep(self._turnaround)
         return _frame(unit, reply) if reply else b""

@@ -1,0 +1,1 @@
+"""Laboratory instruments that speak lines of text on a serial port, and their emulator."""

@@ -1,0 +1,146 @@
+"""The client of a line instrument."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from stirloop.drivers.instrument.phrase import Phrase
+from stirloop.drivers.instrument.profile import Profile
+from stirloop.drivers.instrument.tag import InstrumentTag
+from stirloop.drivers.instrument.template import Number
+from stirloop.drivers.interface import Outcome, Reading, Written, bad
+from stirloop.drivers.serial_line_client import Exchange, SerialLine
+from stirloop.drivers.settings import Point
+from stirloop.drivers.silence import Attendance, NoReplyError, RequestError
+from stirloop.drivers.transport import Transport
+
+_APPLIED = Written(Outcome.APPLIED)
+_NO_COMMAND = "the tag has no command"
+
+
+class InstrumentClient(Transport):
+    def __init__(
+        self, port: str, profile: Profile, points: list[Point[InstrumentTag]], timeout: float
+    ) -> None:
+        self._profile = profile
+        self._timeout = timeout
+        self._line = SerialLine(port, profile, timeout)
+        # An instrument ignores a query that it does not know, so each counts as a device.
+        self._attendance = Attendance(timeout)
+        self._queries = {p.name: query for p in points if (query := Phrase.query(p.tag, profile))}
+        self._commands = {p.name: form for p in points if (form := Phrase.command(p.tag, profile))}
+        self._readbacks = {p.signal: p.name for p in points if p.name != p.signal}
+        self._echoes: bool | None = None
+
+    async def connect(self) -> None:
+        self._echoes = self._profile.echo or None
+        await self._line.open()
+
+    async def close(self) -> None:
+        await self._attendance.reset()
+        await self._line.close()
+
+    def quantise(self, name: str, raw: float) -> float:
+        if name not in self._commands:
+            raise OverflowError(_NO_COMMAND)
+        return self._commands[name].request.quantise(raw)
+
+    def write_problem(self, name: str) -> str:
+        return "" if name in self._commands else _NO_COMMAND
+
+    async def read(self, names: tuple[str, ...]) -> list[Reading]:
+        readings: dict[str, Reading] = {}
+        has_waited = False
+        for name in sorted(dict.fromkeys(names), key=self._attendance.silences):
+            try:
+                if has_waited and self._attendance.silences(name):
+                    raise NoReplyError  # one time-out is enough; it comes earlier next time
+                readings[name] = await self._read(name)
+            except RequestError as error:
+                has_waited = has_waited or isinstance(error, NoReplyError)
+                readings[name] = bad(str(error))
+        return [readings[name] for name in names]
+
+    async def write(self, values: Mapping[str, float]) -> list[Written]:
+        outcomes = []
+        for name, raw in values.items():
+            try:
+                outcomes.append(await self._set(name, raw))
+            except RequestError as error:
+                outcomes.append(error.written)
+        return outcomes
+
+    async def _read(self, name: str) -> Reading:
+        if name not in self._queries:  # it is only written; its readback stands in for it
+            readback = self._readbacks.get(name)
+            return await self._read(readback) if readback else Reading(0.0)
+        reply = await self._query(name)
+        return bad(_fault(reply)) if isinstance(reply, str) else Reading(reply.value)
+
+    async def _set(self, name: str, raw: float) -> Written:
+        command = self._commands[name]
+        sent = command.encode(raw)
+        pause = max(self._profile.pause, self._profile.set_pause)
+        if not command.replies:
+            await self._line.exchange(
+                Exchange(sent, partial(self._await_echo, sent), self._timeout, pause)
+            )
+            return await self._confirm(name, raw)
+        parse = partial(self._parse, command, sent, False)
+        reply = await self._line.exchange(Exchange(sent, parse, self._timeout, pause))
+        if isinstance(reply, str):
+            return Written(Outcome.UNKNOWN, _fault(reply))
+        is_comparable = command.request.has_value and command.replies[0].has_value
+        return _compare(reply, raw) if is_comparable else _APPLIED
+
+    async def _confirm(self, name: str, raw: float) -> Written:
+        """An unanswered set counts only once the instrument has answered something after it."""
+        witness = name if name in self._queries else self._readbacks.get(name)
+        if witness is None:
+            return _APPLIED  # a heartbeat with no query
+        try:
+            reply = await self._query(witness)
+        except RequestError as error:
+            return Written(Outcome.UNKNOWN, f"sent, but not confirmed: {error}")
+        if not (self._profile.confirm and witness == name):
+            return _APPLIED
+        if isinstance(reply, str):
+            return Written(Outcome.UNKNOWN, f"sent, but not confirmed: {_fault(reply)}")
+        return _compare(reply, raw) if self._commands[name].request.has_value else _APPLIED
+
+    async def _query(self, name: str) -> Number | str:
+        query = self._queries[name]
+        sent = query.encode()
+
+        async def ask(patience: float) -> Number | str:
+            parse = partial(self._parse, query, sent, True)
+            return await self._line.exchange(Exchange(sent, parse, patience, self._profile.pause))
+
+        return await self._attendance.ask(name, ask, ask)
+
+    def _await_echo(self, sent: bytes, heard: bytes) -> bool | None:
+        return True if not self._echoes or sent in heard else None
+
+    def _parse(
+        self, phrase: Phrase, sent: bytes, is_query: bool, heard: bytes
+    ) -> Number | str | None:
+        # Once queries have come back without an echo, a repeated command is the instrument's.
+        if is_query or self._echoes is not False:
+            _, echo, after_echo = heard.partition(sent)
+            if echo:
+                self._echoes, heard = True, after_echo
+            elif self._echoes:
+                return None
+        reply = phrase.parse(heard)
+        if reply is not None and is_query:
+            self._echoes = bool(self._echoes)
+        return reply
+
+
+def _fault(reply: str) -> str:
+    return f"the instrument reports a fault value ({reply})"
+
+
+def _compare(reply: Number, raw: float) -> Written:
+    if reply.shows(raw):
+        return _APPLIED
+    return Written(Outcome.REFUSED, "the instrument ignored or limited the value")
