@@ -1,0 +1,152 @@
+"""`stirloop analyze`: what a process needs from its controller."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from stirloop.base.files import require_new
+from stirloop.cli.options import Json, duration, number
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, or the name of a built-in model.")
+]
+Html = Annotated[Path | None, _option("--html", "OUT", "Also write a page with plots.")]
+Names = list[str] | None
+Text = str | None
+
+
+def _seconds(text: Text, option: str) -> float | None:
+    return None if text is None else duration(text, option)
+
+
+def _number(text: Text, option: str) -> float | None:
+    return None if text is None else number(text, option)
+
+
+def gramians(
+    model: ModelName,
+    inputs: Annotated[
+        Names,
+        _option("--input", "NAME[=VALUE]", "An input and its steady value; repeats. Default: all."),
+    ] = None,
+    outputs: Annotated[
+        Names, _option("--output", "NAME", "Repeats. Default: [outputs], or else all states.")
+    ] = None,
+    size: Annotated[
+        Text, _option("--size", "C", "Perturbation, as a fraction of steady values. Default: 0.3.")
+    ] = None,
+    pulse: Annotated[
+        Text, _option("--pulse", "TIME", "A pulse's area is size x steady input x this time.")
+    ] = None,
+    step: Annotated[
+        Text, _option("--step", "TIME", "Sample evenly at this step, which a pulse then lasts.")
+    ] = None,
+    samples: Annotated[int | None, _option("--samples", "Q", "Even steps in each run.")] = None,
+    html: Html = None,
+    as_json: Json = False,
+) -> None:
+    """Measure how nonlinear a process is, from input to state and from state to output.
+
+    This is Hahn and Edgar's measure. By default, times follow from the model's time constants.
+
+    \b
+    Examples:
+      stirloop analyze gramians cyclopentanol_cstr --output CB --html gramians.html
+      stirloop analyze gramians van_de_vusse_isothermal --input u=34.3 --output CB \\
+          --size 0.5 --pulse "1 min" --step "0.001 min" --samples 5000
+    """
+    from stirloop.analysis.nonlinearity.gramians import measure_gramians
+    from stirloop.cli.nonlinearity import chosen_point, show_gramians
+
+    if html:
+        require_new(html)
+    point = chosen_point(model, inputs, outputs, single=False)
+    report = measure_gramians(
+        point,
+        _number(size, "--size"),
+        pulse_s=_seconds(pulse, "--pulse"),
+        step_s=_seconds(step, "--step"),
+        samples=samples,
+    )
+    show_gramians(point, report, html, as_json)
+
+
+def bounds(
+    model: ModelName,
+    inputs: Annotated[
+        Names,
+        _option("--input", "NAME[=VALUE]", "The input and its steady value. Default: the first."),
+    ] = None,
+    outputs: Annotated[
+        Names, _option("--output", "NAME", "Default: the first of [outputs], or the last state.")
+    ] = None,
+    eps: Annotated[
+        Text,
+        _option(
+            "--eps",
+            "E",
+            "The change in the output that the linear model expects, of either sign. "
+            "Default: from a 10% move of the input, the worse way.",
+        ),
+    ] = None,
+    start: Annotated[
+        Text, _option("--from", "E", "The other end of the range of eps. With --eps, default 0.")
+    ] = None,
+    lag: Annotated[
+        Text, _option("--filter", "TIME", "The IMC filter. Default: the slowest time constant.")
+    ] = None,
+    order: Annotated[
+        int | None, _option("--filter-order", "R", "Default: the lowest that is realisable.")
+    ] = None,
+    norm: Annotated[
+        Literal["2", "inf"], typer.Option(help="2 for mean-square errors, inf for peak errors.")
+    ] = "2",
+    weight: Annotated[
+        Text, _option("--weight", "TIME", "Weight the bounds by a first-order lag this long.")
+    ] = None,
+    delay: Annotated[
+        Text, _option("--delay", "TIME", "A delay that the controller does not know of.")
+    ] = None,
+    html: Html = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate how far linear control can take a nonlinear process.
+
+    These are Eker and Nikolaou's bounds for linear IMC, with the smallest safe filter and the
+    setpoints that it can be expected to hold. They are an approximation, not a proof.
+
+    \b
+    Examples:
+      stirloop analyze bounds two_cstrs --output CA2 --delay "5 min" --filter "10 min"
+      stirloop analyze bounds van_de_vusse --input D=19.19 --output CB \\
+          --from -0.1 --eps 0.03 --filter "1 min" --norm inf --html bounds.html
+    """
+    from stirloop.analysis.nonlinearity.bounds import measure_bounds
+    from stirloop.analysis.nonlinearity.imc_loop import ImcLoop, Norm
+    from stirloop.cli.nonlinearity import chosen_point, show_bounds
+
+    if html:
+        require_new(html)
+    loop = ImcLoop(
+        chosen_point(model, inputs, outputs, single=True),
+        filter_s=_seconds(lag, "--filter"),
+        filter_order=order,
+        norm=Norm(norm),
+        weight_s=_seconds(weight, "--weight") or 0.0,
+        delay_s=_seconds(delay, "--delay") or 0.0,
+    )
+    report = measure_bounds(loop, _number(eps, "--eps"), start=_number(start, "--from"))
+    show_bounds(loop, report, html, as_json)
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(no_args_is_help=True, help="Find out whether linear control would do.")
+    for command in (gramians, bounds):
+        group.command()(command)
+    app.add_typer(group, name="analyze")
