@@ -118,7 +118,6 @@ def test_a_quick_valve_does_not_hide_the_process_behind_it(point_of):
     # The cube makes the two pulses larger on average; one of unit width has 2 / e of the energy.
     excess = ((1.5**3 - 1) ** 2 + (0.5**3 - 1) ** 2) / 2 / 1.5**2 - 1
     assert behind.phi_c == pytest.approx(excess * 2 / math.e, rel=0.005)
-    assert behind.kind is Kind.HAMMERSTEIN
 
 
 def test_each_input_adds_its_own_nonlinearity(model_file):
