@@ -102,25 +102,25 @@ class PlantNodes:
             return _stamped(None, ua.StatusCode(ua.StatusCodes.BadOutOfRange))
         return _stamped(variant, _STATUSES[reading.quality])
 
-    def _write(self, item: ua.WriteValue) -> int | None:
-        """The status code, or None if there must be no acknowledgement."""
+    def _write(self, item: ua.WriteValue) -> str | None:
+        """The name of the status code, or None if there must be no acknowledgement."""
         point, variant = self._points.get(item.NodeId), item.Value.Value
         if point is None or not point.writable or item.AttributeId != _VALUE:
-            return ua.StatusCodes.BadNotWritable
+            return "BadNotWritable"
         if item.IndexRange or (item.Value.StatusCode and not item.Value.StatusCode.is_good()):
-            return ua.StatusCodes.BadWriteNotSupported
+            return "BadWriteNotSupported"
         if variant is None or variant.is_array:
-            return ua.StatusCodes.BadTypeMismatch
+            return "BadTypeMismatch"
         if variant.VariantType.value != point.tag.type.builtin:
-            return ua.StatusCodes.BadTypeMismatch
+            return "BadTypeMismatch"
         if not math.isfinite(variant.Value):
-            return ua.StatusCodes.BadOutOfRange
+            return "BadOutOfRange"
         outcome = self._image.write(point, float(variant.Value))
         if outcome is Outcome.UNKNOWN:
             return None
         if outcome is Outcome.REFUSED:
-            return ua.StatusCodes.BadRequestNotAllowed
-        return ua.StatusCodes.Good
+            return "BadRequestNotAllowed"
+        return "Good"
 
 
 def _namespace_table(points: list[Point[OpcUaTag]], application_uri: str) -> list[str]:

@@ -15,7 +15,7 @@ from stirloop.drivers.opcua.settings import OpcUaLink
 from stirloop.drivers.opcua.statuses import to_reading
 from stirloop.drivers.opcua.variables import look_up
 
-_MOST_NODES = 4 * capacity.TAGS
+_MOST_NODES = 20_000
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from cryptography import x509
 
 from stirloop.drivers.opcua import pki
 from stirloop.drivers.opcua.settings import OpcUaLink, Security
-from stirloop.drivers.opcua.statuses import explain
+from stirloop.drivers.opcua.statuses import explain, no_reply
 from stirloop.drivers.transport import LinkError
 
 MODES = {
@@ -122,16 +122,19 @@ class Handshake:
         return client
 
     async def _open_channel(self, client: Client) -> None:
-        await client.uaclient.connect_socket(*self._link.host_and_port)
+        with _keeping_cancellation():
+            await client.uaclient.connect_socket(*self._link.host_and_port)
         await client.send_hello()
         try:
             await client.open_secure_channel()
-        except (ConnectionError, TimeoutError) as error:
-            if client.security_policy.URI == _NO_POLICY:
+        except Exception as error:
+            if client.security_policy.URI == _NO_POLICY or isinstance(error, ua.UaStatusCodeError):
                 raise
+            # Servers refuse a stranger by silence, by closing, or with a fault asyncua cannot read.
+            cause = no_reply(self._step_s) if isinstance(error, TimeoutError) else "refused"
             raise LinkError(
-                f"no secure channel: {explain(error, self._step_s)}; the server may not trust "
-                f"our certificate, {self._pki.certificate_path}"
+                f"no secure channel ({cause}); add our certificate, "
+                f"{self._pki.certificate_path}, to the server's trust list"
             ) from None
 
     def _choose(self, endpoints: list[ua.EndpointDescription]) -> ua.EndpointDescription:
@@ -210,6 +213,18 @@ async def _drop(client: Client) -> None:
     if protocol and protocol.transport:
         protocol.transport.abort()
         await asyncio.sleep(0)  # the socket closes in the loop's next round
+
+
+@contextmanager
+def _keeping_cancellation() -> Iterator[None]:
+    """Python 3.11's `wait_for` swallows a cancellation that comes just as its wait ends."""
+    task = asyncio.current_task()
+    before = task.cancelling() if task else 0
+    try:
+        yield
+    finally:
+        if task and task.cancelling() > before:
+            raise asyncio.CancelledError
 
 
 @contextmanager

@@ -81,7 +81,7 @@ class _Connection(OPCUAProtocol):
             transport.close()
             return
         super().connection_made(transport)
-        if self.processor:
+        if self.transport:  # unless there are too many connections
             self.processor = _Processor(self._listener, transport)
 
 

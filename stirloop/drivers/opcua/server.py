@@ -134,7 +134,7 @@ class _ClientSession(InternalSession):
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
         await self._core.nodes.begin_request(params.NodesToRead)
-        return self._core.attribute_service.read(params)
+        return list(self._core.attribute_service.read(params))
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         await self._core.nodes.begin_request(params.NodesToWrite)

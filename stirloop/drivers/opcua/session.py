@@ -144,7 +144,7 @@ class Session:
         )
         # The library stamps the view with the present, which strict servers take as a real view.
         view = ua.ViewDescription(Timestamp=ua.get_win_epoch())
-        first = ua.BrowseRequest(Parameters=ua.BrowseParameters(View=view, NodesToBrowse=[wanted]))
+        first = ua.BrowseRequest(Parameters=ua.BrowseParameters(view, _MOST_PER_REQUEST, [wanted]))
         (page,) = _one_each([node], (await self.call(first, ua.BrowseResponse)).Results)
         found = list(page.References or ())
         while page.ContinuationPoint and page.References:
@@ -160,12 +160,14 @@ class Session:
         protocol = self.client.uaclient.protocol
         if self.lost or protocol is None:
             raise LinkError(self.lost)
+        silences = self.silences
         try:
             data = await protocol.send_request(request, self._timeout)
             reply: Any = struct_from_binary(reply_type, data)
             reply.ResponseHeader.ServiceResult.check()
         except TimeoutError:
-            self.silences += 1
+            if self.silences == silences:  # one stall hits all requests in flight, and counts once
+                self.silences += 1
             if self.silences < _SILENCES_UNTIL_LOST:
                 raise NoReplyError(no_reply(self._timeout)) from None
             self.lost = no_reply(self._timeout)
