@@ -72,7 +72,15 @@ def find_layout(lines: Sequence[str], time_column: str | None) -> Layout:
         raise InputError(message, line=rows[first][0])
     place = _header_place(above, time_column)
     line, headers = above[place]
-    below = [cells for _, cells in above[place + 1 :]]
+    # A row with a time is data, however few of its other cells hold values.
+    times = {0, *(i for i, header in enumerate(headers) if names.means_time(header))}
+    times.update(names.matching(time_column, headers) if time_column else ())
+    first = next(
+        i
+        for i, (number, _) in enumerate(rows)
+        if i == first or (number > line and any(any(values[i][t : t + 1]) for t in times))
+    )
+    below = [cells for number, cells in above if line < number < rows[first][0]]
     units = next(filter(_is_units, below), below[-1] if below else [])
     headers = [headers[0].lstrip("# "), *headers[1:]]
     named = max((i + 1 for i, header in enumerate(headers) if header), default=1)
@@ -81,7 +89,7 @@ def find_layout(lines: Sequence[str], time_column: str | None) -> Layout:
         headers=tuple(headers[:named]),
         units=tuple(names.split_unit(unit)[1] or unit for unit in [*units, *[""] * named][:named]),
         header_line=line,
-        last_line_above_data=max(line, above[-1][0]),
+        last_line_above_data=rows[first - 1][0],
         width=named,
         sample=[[*cells, *[""] * (named - len(cells))] for _, cells in rows[first:]],
     )

@@ -3,11 +3,10 @@
 import itertools
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
 from stirloop.base.arrays import Array
@@ -17,17 +16,16 @@ from stirloop.base.table import names
 from stirloop.base.table.layout import Layout, Row, find_layout, split_rows
 from stirloop.base.table.lines import open_lines
 from stirloop.base.table.numbers import MARKS, NumberColumn
+from stirloop.base.table.rows import data_rows
 from stirloop.base.table.table import BAD, GOOD, UNCERTAIN, Table, in_file
 from stirloop.base.table.times import TimeAxis
 from stirloop.base.table.timestamps import DATE_ORDERS, TimestampColumn
 
-log = structlog.get_logger()
-
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 1_000_000
 _BLOCK_CELLS = 20_000
+_OPC_GOOD = "192"
 _QUALITY = re.compile(r"[. _]quality$", re.IGNORECASE)
-_DIGIT = re.compile(r"\d")
 
 
 def read_table(
@@ -53,8 +51,10 @@ def read_table(
     with in_file(str(path)), open_lines(path) as lines:
         sample = list(_first_lines(lines))
         layout = find_layout(sample, time_column)
-        builder = _Builder(str(path), layout, TimeAxis(layout, time_column, time_unit))
-        rows = builder.data_rows(split_rows(itertools.chain(sample, lines), layout.separator))
+        axis = TimeAxis(layout, time_column, time_unit)
+        builder = _Builder(str(path), layout, axis)
+        every = split_rows(itertools.chain(sample, lines), layout.separator)
+        rows = data_rows(every, layout, axis.places[-1], str(path))
         while block := list(itertools.islice(rows, 1 + _BLOCK_CELLS // layout.width)):
             builder.add(block)
         return builder.finish(MARKS.get(decimal or ""), date_order)
@@ -81,43 +81,6 @@ class _Builder:
         self._qualities = {
             place: array("b") for place in self._columns if _QUALITY.search(layout.headers[place])
         }
-
-    def data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Rows of the header's width. Comments go, and so does a footer or a row cut short."""
-        layout, place = self._layout, self._axis.places[-1]
-        odd: Row | None = None
-        for line, cells in rows:
-            if line <= layout.last_line_above_data:
-                continue
-            if len(cells) >= layout.width and _DIGIT.search(cells[place]):
-                if cells[0].startswith("# "):
-                    continue
-                if odd:
-                    raise self._misfit(*odd)
-                if len(cells) > layout.width and "".join(cells[layout.width :]).strip():
-                    raise self._misfit(line, cells)
-                yield line, cells[: layout.width]
-            elif not cells[0].startswith(("# ", "```")):
-                if odd and self._has_time(odd[1]) and self._has_time(cells):
-                    raise self._misfit(*odd)
-                odd = odd or (line, cells)
-        if odd:
-            log.warning("the incomplete rows at the end are left out", file=self._file, line=odd[0])
-
-    def _has_time(self, cells: list[str]) -> bool:
-        place = self._axis.places[-1]
-        return place < len(cells) and cells[place].strip()[:1].isdigit()
-
-    def _misfit(self, line: int, cells: list[str]) -> InputError:
-        width, place = self._layout.width, self._axis.places[-1]
-        if len(cells) >= width and not _DIGIT.search(cells[place]):
-            message = f"{cells[place][:60]!r} is not a time; fill it in or remove the row"
-            return InputError(message, self._axis.header, line=line)
-        advice = "give every column a name and every row a cell for each"
-        if len(cells) > width and self._layout.separator == ",":
-            advice = "if numbers have commas in them, save with semicolons between the cells"
-        message = f"the row has {len(cells)} cells and the header names {width}; {advice}"
-        return InputError(message, line=line)
 
     def add(self, block: Sequence[Row]) -> None:
         lines = [line for line, _ in block]
@@ -198,4 +161,4 @@ def _quality(text: str) -> int:
     word = names.tidy(text).lower()
     if word.startswith("bad"):
         return BAD
-    return UNCERTAIN if word.startswith(("uncertain", "questionable")) else GOOD
+    return GOOD if word.startswith("good") or word in ("", "ok", _OPC_GOOD) else UNCERTAIN

@@ -64,7 +64,7 @@ class Table:
         return np.where(self._qualities.get(place, GOOD) == BAD, np.nan, values)
 
     def uncertain(self, name: str) -> NDArray[np.bool_]:
-        """The rows that the column NAME.quality, if there is one, marks as uncertain."""
+        """The rows that the column NAME.quality, if there is one, calls neither good nor bad."""
         quality = self._qualities.get(self._place(name), GOOD)
         return np.full(len(self.time), quality == UNCERTAIN)
 

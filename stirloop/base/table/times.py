@@ -50,7 +50,7 @@ class TimeAxis:
             log.info(
                 "no unit is given for time, so it is read as seconds (see --time-unit)", file=file
             )
-        return (values - values[0]) * SECONDS_PER[unit or "s"]
+        return (values - float(values[0])) * SECONDS_PER[unit or "s"]
 
     def _refuse_other_counts(self, values: Array, line: int) -> None:
         step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 1.0

@@ -114,7 +114,7 @@ class TimestampColumn:
             advice = "give --date-order " + " or ".join(days)
             cell = self._first_cells[differs[0]]
             raise cell.error(f"can be read as more than one date; {advice}", self.header)
-        return elapsed[0]
+        return np.array(elapsed[0])
 
 
 def _ordinal(text: str, order: str, *, chosen: bool) -> int:

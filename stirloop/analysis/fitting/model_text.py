@@ -1,0 +1,30 @@
+"""The model file again, with the fitted values and all its comments."""
+
+from typing import Any
+
+import tomlkit
+
+from stirloop.analysis.fitting.results import Fit
+
+
+def fitted_model_text(fit: Fit) -> str:
+    """Initial states stay as they were: those of a record belong to that experiment."""
+    document: Any = tomlkit.parse(fit.model.source.text)
+    for parameter in fit.model.parameters:
+        table, key = document["parameters"], parameter.name
+        if isinstance(table[key], dict):
+            table, key = table[key], "value"
+        if table[key] != parameter.value:
+            # Ten digits, since rounding a pair such as k0 and E any further would move the fit.
+            table[key] = float(f"{parameter.value:.10g}")
+    files = ", ".join(item.record.name for item in fit.comparisons if item.use == "fit")
+    notes = [
+        f"Fitted to {files}: {', '.join(fit.parameters) or 'no parameters'}.",
+        "RMSE: " + ", ".join(f"{name} {rmse:.3g}" for name, rmse in fit.rmse.items()) + ".",
+    ]
+    if fit.deadtime:
+        entries = ", ".join(f'{name} = "{value:.6g} s"' for name, value in fit.deadtime.items())
+        notes.append(f"Deadtime belongs in the run file: deadtime = {{ {entries} }}")
+    notes += [f"Warning: {warning}" for warning in fit.warnings]
+    comments = ("".join(c if c.isprintable() else " " for c in note) for note in notes)
+    return "".join(f"# {comment}\n" for comment in comments) + "\n" + tomlkit.dumps(document)

@@ -1,0 +1,186 @@
+"""Bounded least squares, with each output weighted by the size of its own residuals."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from stirloop.analysis.fitting.problem import Mask, Problem, Role
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError
+from stirloop.models.integrator import IntegrationError
+
+_EVALUATIONS = 200
+_ROUGH_EVALUATIONS = 30
+_RESTARTS = 4
+_LARGEST_RATIO = 30
+_REWEIGHTINGS = 5
+_ALIKE = 3
+_LARGEST_RESIDUAL = 1e100
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Array
+    free: Mask
+    residuals: Array
+    jacobian: Array
+    converged: bool = True
+
+
+def solve(problem: Problem) -> Solution:
+    """Unmeasured states start as the model file says, unless other values fit clearly better."""
+    asked, unmeasured = problem.having(Role.ESTIMATED), problem.having(Role.UNMEASURED)
+    loose = _best(problem, asked | unmeasured, _scattered(problem))
+    near = [np.where(asked, loose.point, problem.start)] if loose else []
+    as_filed = _best(problem, asked, near) if unmeasured.any() else None
+    if as_filed and (loose is None or _deviance(problem, as_filed) < _deviance(problem, loose)):
+        return as_filed
+    if loose is None:
+        raise InputError(
+            "with its starting values, the model has no finite solution for these data; "
+            "check the units and the columns, or start closer with --set NAME=VALUE"
+        )
+    return loose
+
+
+def noise(problem: Problem, residuals: Array) -> Array:
+    """For each reading, its output's RMSE, but no less than the integrator's own error.
+
+    Outputs of one unit and a like RMSE share their value. Weighted apart, the better of two
+    sensors would gain ever more weight at the cost of the other.
+    """
+    sizes, unit_of = _sizes(problem), problem.model.unit_of
+    own = {name: max(x, 1e-5 * sizes[name]) for name, x in problem.rmse(residuals).items()}
+
+    def shared(name: str) -> float:
+        peers = (x for other, x in own.items() if unit_of(other) == unit_of(name))
+        return math.sqrt(fmean(x**2 for x in peers if 1 / _ALIKE < x / own[name] < _ALIKE))
+
+    return problem.by_reading({name: shared(name) for name in own})
+
+
+def _sizes(problem: Problem) -> dict[str, float]:
+    levels = {series.output: float(np.abs(series.measured).max()) for series in problem.series}
+    return {name: max(x, 1e-3 * levels[name]) or 1.0 for name, x in problem.spread().items()}
+
+
+def _deviance(problem: Problem, solution: Solution) -> float:
+    """The Bayesian information criterion: lower is better, and each unknown has a price."""
+    misfit = 2 * np.log(noise(problem, solution.residuals)).sum()
+    return float(misfit + solution.free.sum() * math.log(problem.count))
+
+
+def _evaluate(problem: Problem, point: Array, free: Mask) -> Solution | None:
+    try:
+        residuals, jacobian = problem.evaluate(point)
+    except IntegrationError:
+        return None
+    usable = max(np.abs(residuals).max(), np.abs(jacobian).max(initial=0)) < _LARGEST_RESIDUAL
+    return Solution(point, free, residuals, jacobian) if usable else None
+
+
+def _scattered(problem: Problem) -> Iterator[Array]:
+    """Other starting points, the same in every run, within a factor of ten of the given one."""
+    random = np.random.default_rng(0)
+    for _ in range(_RESTARTS):
+        ends = np.clip([problem.start / 10, problem.start * 10], problem.low, problem.high)
+        share = random.uniform(size=len(problem.start))
+        between = np.sign(problem.start) * np.abs(ends[0]) ** share * np.abs(ends[1]) ** (1 - share)
+        yield np.where(problem.shared, between, problem.start)
+
+
+def _roughly(problem: Problem, free: Mask, others: Iterable[Array]) -> Solution | None:
+    """The best of several short searches. They stop once the residuals look like white noise."""
+    weights = 1 / problem.by_reading(_sizes(problem))
+    best, lowest = None, math.inf
+    # Searching by ratios crosses decades quickly, but only plain steps can change a sign.
+    firsts = [(problem.start, True), (problem.start, False)]
+    for start, by_ratio in itertools.chain(firsts, zip(others, itertools.repeat(True))):
+        if (solution := _evaluate(problem, start, free)) is None:
+            continue
+        solution = _Search(problem, solution, weights, by_ratio).run(1e-3, _ROUGH_EVALUATIONS)
+        if (cost := np.linalg.norm(weights * solution.residuals)) < 0.98 * lowest:
+            best, lowest = solution, float(cost)
+            scaled = solution.residuals / noise(problem, solution.residuals)
+            if scaled[1:] @ scaled[:-1] < 0.2 * len(scaled):
+                break
+    return best
+
+
+def _best(problem: Problem, free: Mask, other_starts: Iterable[Array]) -> Solution | None:
+    if not free.any():
+        return _evaluate(problem, problem.start, free)
+    solution = _roughly(problem, free, other_starts if problem.shared.any() else ())
+    if solution is None:
+        return None
+    weights = 1 / noise(problem, solution.residuals)
+    solution = _Search(problem, solution, weights, by_ratio=True).run(1e-4, _EVALUATIONS)
+    for _ in range(_REWEIGHTINGS):
+        weights = 1 / noise(problem, solution.residuals)
+        solution = _Search(problem, solution, weights, by_ratio=False).run(1e-7, _EVALUATIONS)
+        change = weights * noise(problem, solution.residuals)
+        if change.max() < 1.02 * change.min() or not solution.converged:
+            break
+    return solution
+
+
+class _Search:
+    """One run of the optimiser, in coordinates that are all 1 at the start."""
+
+    def __init__(self, problem: Problem, start: Solution, weights: Array, by_ratio: bool) -> None:
+        self._problem, self._start, self._weights = problem, start, weights
+        free = self._free = start.free
+        self._origin = start.point[free]
+        self._ratios = problem.shared[free] & (self._origin != 0) & by_ratio
+        self._steps = np.maximum(np.abs(self._origin), problem.scales[free] / 10)
+        self._accepted = np.ones(len(self._origin))
+        self._latest = self._accepted, start
+
+    def run(self, tolerance: float, evaluations: int) -> Solution:
+        found = least_squares(
+            self._residuals,
+            np.ones(len(self._origin)),
+            self._jacobian,
+            bounds=(self._coordinates(self._problem.low), self._coordinates(self._problem.high)),
+            ftol=tolerance,
+            max_nfev=evaluations,
+        )
+        end = self._at(found.x) or self._start
+        return Solution(end.point, end.free, end.residuals, end.jacobian, found.status > 0)
+
+    def _coordinates(self, point: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.log(np.maximum(point[self._free] / self._origin, 0)) * np.sign(self._origin)
+        return 1 + np.where(self._ratios, ratios, (point[self._free] - self._origin) / self._steps)
+
+    def _at(self, coordinates: Array) -> Solution | None:
+        if np.array_equal(coordinates, self._latest[0]):
+            return self._latest[1]
+        point, moves = self._start.point.copy(), coordinates - 1
+        ratios = np.exp(np.clip(moves * np.sign(self._origin), -50, 50))
+        values = np.where(self._ratios, self._origin * ratios, self._origin + moves * self._steps)
+        point[self._free] = np.clip(
+            values, self._problem.low[self._free], self._problem.high[self._free]
+        )
+        solution = _evaluate(self._problem, point, self._free)
+        if solution:
+            self._latest = coordinates.copy(), solution
+        return solution
+
+    def _residuals(self, coordinates: Array) -> Array:
+        """Where the model has no solution they are large, so the optimiser shortens its step."""
+        # A leap over many decades is never right, and can take the integrator minutes.
+        leap = np.abs(coordinates - self._accepted)[self._ratios].max(initial=0)
+        solution = self._at(coordinates) if leap < math.log(_LARGEST_RATIO) else None
+        return self._weights * (solution.residuals if solution else _LARGEST_RESIDUAL)
+
+    def _jacobian(self, coordinates: Array) -> Array:
+        self._accepted = coordinates.copy()
+        solution = self._at(coordinates) or self._start
+        steps = np.where(self._ratios, np.abs(solution.point[self._free]), self._steps)
+        return solution.jacobian[:, self._free] * steps * self._weights[:, None]

@@ -1,0 +1,143 @@
+"""`stirloop fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stirloop.base.errors import InputError
+from stirloop.cli import options
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(fit)
+
+
+def fit(
+    model: Annotated[
+        str, typer.Argument(metavar="MODEL", help="A model file, or the name of a built-in one.")
+    ],
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA.csv...", help="One experiment in each file.")
+    ],
+    estimate: Annotated[
+        list[str],
+        typer.Option(
+            metavar="A,B",
+            help="Parameters; also a state for its initial value, or SIGNAL.deadtime.",
+        ),
+    ],
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SIGNAL=HEADER", help="A column not named as the model's signal."),
+    ] = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="A parameter, initial state, unrecorded input or deadtime; if it is estimated, "
+            "the first guess.",
+        ),
+    ] = None,
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="Instead of the model file's min and max."),
+    ] = None,
+    validate: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="OTHER.csv", help="Try the fitted model on another experiment."),
+    ] = None,
+    html: Annotated[
+        Path | None, typer.Option(metavar="OUT.html", help="Write a page of plots.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="NEW.toml", help="Write the fitted model file.")
+    ] = None,
+    time_column: Annotated[
+        str | None, typer.Option(metavar="HEADER", help="The column that holds the time.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="Of elapsed time: ms, s, min, h or d.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(metavar="point|comma", help="Settles a number such as 1.234.")
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(metavar="dmy|mdy|ymd", help="Settles a date such as 01/02/2025.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model's parameters to plant data.
+
+    \b
+    Examples:
+      stirloop fit reactor.toml steps.csv --estimate k0,UA --output fitted.toml
+      stirloop fit reactor.toml steps.csv --estimate UA,T.deadtime --column "T=TI-101 PV"
+      stirloop fit reactor.toml mon.csv tue.csv --estimate UA --validate wed.csv --html fit.html
+    """
+    from stirloop.analysis import fitting
+    from stirloop.analysis.fitting.results import INTERVAL_NOTE
+    from stirloop.base.files import create_text, require_new
+    from stirloop.base.table import read_table
+    from stirloop.cli.output import err, out, print_json, print_table
+    from stirloop.plants.builtin import load_model
+
+    if html and output and html.resolve() == output.resolve():
+        raise InputError("is also given as --html; choose another name", "--output")
+    for path in filter(None, (html, output)):
+        require_new(path)
+    request = fitting.Request(
+        [name.strip() for names in estimate for name in names.split(",") if name.strip()],
+        {n: _value(n, text, "--set") for n, text in options.assignments(values, "--set").items()},
+        {n: _bounds(n, text) for n, text in options.assignments(bounds, "--bounds").items()},
+    )
+    equations, columns = load_model(model), options.assignments(column, "--column")
+    tables = [
+        read_table(
+            path,
+            time_column=time_column,
+            time_unit=time_unit,
+            decimal=decimal,
+            date_order=date_order,
+        )
+        for path in (*data, *(validate or ()))
+    ]
+    records = fitting.build_records(equations, tables, columns)
+    with err.status("Fitting"):
+        result = fitting.fit(equations, records[: len(data)], request, records[len(data) :])
+
+    if output:
+        with create_text(output) as file:
+            file.write(fitting.fitted_model_text(result))
+    if html:
+        from stirloop.web.fit import fit_page
+
+        fit_page(result).write(html)
+    if as_json:
+        print_json(result.summary())
+    else:
+        for header, rows in result.tables():
+            print_table(header, rows)
+            out.print()
+        out.print(INTERVAL_NOTE)
+    for warning in result.warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    for path in filter(None, (output, html)):
+        typer.echo(f"wrote {path}", err=True)
+
+
+def _value(name: str, text: str, option: str) -> float:
+    from stirloop.analysis.fitting import DEADTIME
+
+    return (options.duration if name.endswith(DEADTIME) else options.number)(text, option)
+
+
+def _bounds(name: str, text: str) -> tuple[float | None, float | None]:
+    low, colon, high = (part.strip() for part in text.partition(":"))
+    if not colon:
+        raise InputError(f"{text!r} is not LOW:HIGH, such as 0:10, 0: or :10", "--bounds")
+    return (
+        _value(name, low, "--bounds") if low else None,
+        _value(name, high, "--bounds") if high else None,
+    )
