@@ -4,6 +4,7 @@ Adding all six thousand takes seconds, and most describe services that this serv
 """
 
 from collections import defaultdict
+from functools import cache
 
 from asyncua import ua
 from asyncua.server.address_space import NodeManagementService
@@ -43,18 +44,21 @@ class _Catalogue:
 
 
 def add_standard_nodes(service: NodeManagementService) -> None:
+    nodes, references = _selection()
+    with PostponeReferences(service) as server:
+        server.add_nodes(nodes)
+        server.add_references(references)
+
+
+@cache
+def _selection() -> tuple[list[ua.AddNodesItem], list[ua.AddReferencesItem]]:
     catalogue = _Catalogue()
     create_standard_address_space_Services(catalogue)
     needed = _needed(catalogue.nodes)
-    with PostponeReferences(service) as server:
-        server.add_nodes([item for node, item in catalogue.nodes.items() if node in needed])
-        server.add_references(
-            [
-                reference
-                for reference in catalogue.references
-                if reference.SourceNodeId in needed and reference.TargetNodeId in needed
-            ]
-        )
+    return (
+        [item for node, item in catalogue.nodes.items() if node in needed],
+        [each for each in catalogue.references if {each.SourceNodeId, each.TargetNodeId} <= needed],
+    )
 
 
 def _needed(items: dict[ua.NodeId, ua.AddNodesItem]) -> set[ua.NodeId]:
