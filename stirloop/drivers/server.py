@@ -10,8 +10,8 @@ from typing import Any
 from stirloop.drivers.interface import Outcome, Reading
 from stirloop.drivers.settings import Point, Role
 from stirloop.drivers.simulated import actuate, sense
+from stirloop.plants.plant import Plant
 from stirloop.plants.settings import FaultKind
-from stirloop.plants.simulated import SimulatedPlant
 
 LOOPBACK = "127.0.0.1"
 
@@ -31,7 +31,7 @@ class ProcessImage:
     def __init__(
         self,
         link: str,
-        plant: SimulatedPlant,
+        plant: Plant,
         catch_up: Callable[[], None] = lambda: None,
         on_heartbeat: Callable[[], None] = lambda: None,
     ) -> None:

@@ -6,14 +6,14 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written, bad
 from stirloop.drivers.screening import Screen
 from stirloop.drivers.settings import Tag
+from stirloop.plants.plant import Plant
 from stirloop.plants.settings import FaultKind
-from stirloop.plants.simulated import SimulatedPlant
 
 _INJECTED = "injected fault"
 _DOWN = "the link is down (injected fault)"
 
 
-def sense(plant: SimulatedPlant, name: str) -> Reading:
+def sense(plant: Plant, name: str) -> Reading:
     value = plant.measure(name)
     if not math.isfinite(value):
         return bad("the simulated value is not finite", plant.time)
@@ -25,7 +25,7 @@ def sense(plant: SimulatedPlant, name: str) -> Reading:
     return Reading(value, Quality.GOOD, "", plant.time)
 
 
-def actuate(plant: SimulatedPlant, name: str, value: float) -> Outcome:
+def actuate(plant: Plant, name: str, value: float) -> Outcome:
     if plant.faults and plant.fault(FaultKind.REFUSE, name):
         return Outcome.REFUSED
     plant.command(name, value)
@@ -42,7 +42,7 @@ class SimulatedDriver:
 
     def __init__(
         self,
-        plant: SimulatedPlant,
+        plant: Plant,
         pause: Callable[[float], Awaitable[None]],
         tags: Mapping[str, Tag],
         links: Mapping[str, str],

@@ -1,7 +1,7 @@
 """Linearisation, with poles, zeros and gains."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -83,3 +83,18 @@ class Linearizer:
         """`inputs` holds all the model's inputs."""
         values = self._parameters if parameters is None else parameters
         return LinearModel(*(block.full() for block in self._function(state, inputs, values)))
+
+
+def linearized(model: Model, state: Array, inputs: Array) -> Model:
+    """The linear model about a point, with the same signals and in the same physical units."""
+    point = ca.vertcat(model.x, model.u)
+    values = ca.SX(np.concatenate([state, inputs]))
+
+    def tangent(expression: Any) -> Any:
+        value, slope = ca.substitute(
+            [expression, ca.jacobian(expression, point)], [point], [values]
+        )
+        return value + slope @ (point - values)
+
+    outputs = {name: tangent(expression) for name, expression in model.outputs.items()}
+    return replace(model, rhs=tangent(model.rhs), outputs=outputs)

@@ -50,6 +50,8 @@ class PlantSettings(Settings):
     noise: dict[str, NonNegative] = {}
     """Standard deviation of each signal's white measurement noise."""
     seed: Count = 0
+    interval: dict[str, PositiveDuration] = {}
+    """Outputs measured only this often, as by an analyser, which holds its last result."""
     actuators: dict[str, ActuatorSettings] = {}
     watchdog: WatchdogSettings | None = None
 

@@ -35,6 +35,7 @@ def check_plant(model: Model, settings: PlantSettings, events: Sequence[PlantEve
         model.with_values(settings.parameters, settings.initial)
     problems.require_known("plant.deadtime", settings.deadtime, signals, "signal")
     problems.require_known("plant.noise", settings.noise, signals, "signal")
+    problems.require_known("plant.interval", settings.interval, model.output_names, "output")
     problems.require_known("plant.actuators", settings.actuators, model.input_names, "input")
     if settings.watchdog:
         shed = settings.watchdog.shed
@@ -92,6 +93,8 @@ class SimulatedPlant:
         self._delayed: dict[str, float] = {}
         self._noise: dict[str, float] = {}
         self._frozen: dict[str, float] = {}
+        self._held: dict[str, float] = {}
+        self._results_due = dict.fromkeys(settings.interval, 0.0)
         self._random = np.random.default_rng(settings.seed)
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._sequence = itertools.count()
@@ -121,6 +124,8 @@ class SimulatedPlant:
         """What an output's sensor shows, or an input's readback."""
         if name in self._frozen:
             return self._frozen[name]
+        if name in self._held:
+            return self._held[name]
         if name in self._delayed:
             value = self._delayed[name]
         elif name in self._places:
@@ -175,6 +180,11 @@ class SimulatedPlant:
             self._delayed[name] = line.push(self.time, self.truth[self._places[name]])
         for name, deviation in self._settings.noise.items():
             self._noise[name] = deviation * self._random.standard_normal()
+        for name, interval in self._settings.interval.items():
+            if self.time >= self._results_due[name]:
+                self._held.pop(name, None)
+                self._held[name] = self.measure(name)
+                self._results_due[name] = round(((self.time + 1e-9) // interval + 1) * interval, 9)
 
     def _actuate(self, name: str, value: float) -> None:
         if self.faults and self.fault(FaultKind.STUCK, name):

@@ -1,0 +1,1 @@
+"""Laws that invert the model for a requested linear response."""

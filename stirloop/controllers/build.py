@@ -1,0 +1,155 @@
+"""From a loop's settings and a model to its regulator, refusing what cannot work."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stirloop.base import capacity
+from stirloop.base.errors import InputError, Problems, under
+from stirloop.controllers.estimators.simulation import MeasuredStates, ResetStates, Simulation
+from stirloop.controllers.law import Design, Law, Sample
+from stirloop.controllers.limits import InputLimits, Limiter
+from stirloop.controllers.registry import LAWS
+from stirloop.controllers.regulator import Regulator
+from stirloop.controllers.settings import ControllerSettings, LimitSettings
+from stirloop.models.model import Model, Variable
+
+_ESTIMATOR_KEYS = {"reset": "model", "estimate": "ekf", "noise": "ekf", "process_noise": "ekf"}
+
+
+def controller_model(settings: ControllerSettings, model: Model | None) -> Model | None:
+    """The model as this loop sees it, after checking the names that the loop uses."""
+    problems = Problems()
+    if model is None:
+        for key in sorted({"parameters", "initial", "hold"} & settings.model_fields_set):
+            problems.add(key, "needs a model; name one in the run file or the loop")
+        problems.raise_any()
+        return None
+    with problems.under():
+        model = model.with_values(settings.parameters, settings.initial)
+    held = [name for name, item in settings.manipulate.items() if item.cascade]
+    for name in (*settings.hold, *(name for name in held if name not in model.input_names)):
+        with problems.under("hold" if name in settings.hold else f"manipulate.{name}"):
+            model = model.with_state_as_input(name)
+    inputs = (*model.input_names, *held)
+    problems.require_known("manipulate", settings.manipulate, inputs, "input")
+    problems.require_known("setpoint", settings.setpoint, model.output_names, "output")
+    problems.require_known("measure", settings.measure, model.output_names, "output")
+    problems.raise_any()
+    return model
+
+
+def resolve_limits(
+    inputs: Mapping[str, LimitSettings], model: Model | None, sample_time: float, key: str
+) -> tuple[InputLimits, ...]:
+    """Without a model, rates are per second."""
+    problems, limits = Problems(), []
+    variables = {item.name: item for item in model.inputs} if model else {}
+    step = sample_time / (model.seconds_per_unit if model else 1.0)
+    for name, item in inputs.items():
+        with problems.under(f"{key}.{name}"):
+            limits.append(item.resolve(variables.get(name, Variable(name, 0.0)), step))
+    problems.raise_any()
+    return tuple(limits)
+
+
+def build_regulator(
+    settings: ControllerSettings,
+    model: Model | None,
+    limiter: Limiter,
+    setpoints: Sequence[Mapping[str, float]],
+    find_file: Callable[[str], Path],
+) -> Regulator:
+    """`settings` has the law's keys too, and `model` comes from `controller_model`."""
+    controlled = tuple(settings.setpoint)
+    states = model.state_names if model and settings.estimator == "measured" else ()
+    outputs = tuple(dict.fromkeys((*controlled, *states, *settings.measure)))
+    measured = tuple(name for name in outputs if name not in settings.infer)
+    _check_keys(settings, outputs, measured, states)
+    design = Design(
+        process=model,
+        sample_time=settings.sample_time,
+        manipulated=tuple(settings.manipulate),
+        controlled=controlled,
+        outputs=outputs,
+        deadtime=_deadtimes(settings, outputs),
+        limits=limiter.limits,
+        corrects_state=settings.estimator != "model" or bool(settings.reset),
+        setpoints=tuple(setpoints),
+        find_file=find_file,
+    )
+    law_class = LAWS.get(settings.law).variant(settings)
+    law_model = law_class.model_for(settings, design)
+    if law_model is None:
+        if used := sorted({"infer", *_ESTIMATOR_KEYS} & settings.model_fields_set):
+            raise InputError(f"{settings.law} runs no estimator here; remove this key", used[0])
+    elif law_model is not model:
+        for setpoint in setpoints:
+            if trouble := design.operating.reach(setpoint).trouble:
+                design.warn(trouble)
+        design = replace(design, process=law_model)
+    sample = Sample(design, law_model, limiter)
+    estimator = _estimator(settings, design, sample, measured) if law_model else None
+    essential = tuple(name for name in measured if name in controlled or name in states)
+    if settings.reset or not essential:
+        essential = measured
+    if not measured:
+        design.warn("no output is measured, so the loop has no feedback")
+    law: Law[Any] = law_class(settings, design, sample)
+    regulator = Regulator(law, estimator, measured, essential, settings.interval)
+    for setpoint in setpoints:
+        regulator.check_setpoint(setpoint)
+    return regulator
+
+
+def _check_keys(
+    settings: ControllerSettings,
+    outputs: Sequence[str],
+    measured: Sequence[str],
+    states: Sequence[str],
+) -> None:
+    problems = Problems()
+    inferable = [name for name in settings.setpoint if name not in states]
+    problems.require_known("infer", settings.infer, inferable, "controlled output")
+    problems.require_known("interval", settings.interval, measured, "measured output")
+    signals = (*outputs, *settings.manipulate)
+    problems.require_known("deadtime", settings.deadtime, signals, "signal of this loop")
+    for key, estimator in _ESTIMATOR_KEYS.items():
+        if getattr(settings, key) and settings.estimator != estimator:
+            problems.add(key, f'is for estimator = "{estimator}"')
+    if any(settings.deadtime.values()) and (states or settings.reset):
+        problems.add("deadtime", 'late readings are not the present state; use estimator = "ekf"')
+    problems.raise_any()
+
+
+def _deadtimes(settings: ControllerSettings, outputs: Sequence[str]) -> tuple[float, ...]:
+    """A deadtime common to the inputs is the same as one more on every output (Valluri, eq 1)."""
+    of_inputs = {settings.deadtime.get(name, 0.0) for name in settings.manipulate}
+    if len(of_inputs) > 1:
+        raise InputError(
+            "the manipulated inputs must share one deadtime; give the common part here, "
+            "and model the difference as a lag",
+            "deadtime",
+        )
+    common = of_inputs.pop()
+    totals = tuple(common + settings.deadtime.get(name, 0.0) for name in outputs)
+    with under("deadtime"):
+        samples = max(totals) / settings.sample_time
+        capacity.require_at_most(samples, capacity.DEADTIME_SAMPLES, "samples of deadtime")
+    return totals
+
+
+def _estimator(
+    settings: ControllerSettings, design: Design, sample: Sample, measured: Sequence[str]
+) -> Simulation:
+    given = any(name in settings.initial for name in design.model.state_names)
+    if settings.estimator == "ekf":
+        from stirloop.controllers.estimators.ekf import ExtendedKalmanFilter
+
+        return ExtendedKalmanFilter(design, sample, given, settings)
+    if settings.estimator == "measured":
+        return MeasuredStates(design, sample, start_is_given=True)
+    if settings.reset:
+        return ResetStates(design, sample, given, settings.reset, measured)
+    return Simulation(design, sample, given)

@@ -1,0 +1,110 @@
+"""A controller for a loop of the user's own: readings in, a limited move out."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from stirloop.base.errors import InputError, unknown
+from stirloop.controllers.law import Status
+from stirloop.controllers.regulator import Regulator
+from stirloop.controllers.setpoints import Setpoints
+
+
+class Move(NamedTuple):
+    inputs: dict[str, float]
+    """What to apply: finite, and within the limits."""
+    requested: dict[str, float]
+    """What the law asked for; NaN if it gave no move."""
+    status: Status
+    """Equal to "ok", "unconverged", "fallback", "held" or "bad_reading"."""
+    reason: str = ""
+
+
+class Controller:
+    """Made by `Run.controller`. It has no modes, clock or fault handling: watch `Move.status`."""
+
+    def __init__(self, regulator: Regulator, setpoints: Setpoints, inputs: list[float]) -> None:
+        self._regulator = regulator
+        self._limiter = regulator.sample.limiter
+        self._limiter.previous = inputs
+        self._setpoints = setpoints
+        self._manipulated = regulator.design.manipulated
+        self._time = 0.0
+
+    def step(
+        self,
+        readings: Mapping[str, float | None],
+        setpoint: Mapping[str, float] | None = None,
+        *,
+        samples: int = 1,
+    ) -> Move:
+        """Take one sample's readings and return the move.
+
+        None or NaN marks a bad reading. A manipulated input among the readings is what was
+        really applied since the last call; otherwise that is taken to be the last move. A
+        `setpoint` stays in force, in place of the file's. After a late call, `samples` says how
+        many sample times have passed.
+        """
+        regulator, limiter = self._regulator, self._limiter
+        if setpoint is not None:
+            self._set(setpoint)
+        try:
+            measured = [_number(readings[name]) for name in regulator.outputs]
+        except KeyError as missing:
+            needed = ", ".join(regulator.outputs)
+            raise InputError(
+                f"{missing} is missing; this loop reads {needed}", "readings"
+            ) from None
+        if samples < 1:
+            raise InputError(f"{samples} is less than one", "samples")
+        complete = not math.isnan(sum(measured))
+        applied, disturbances = limiter.previous, [math.nan] * len(regulator.disturbances)
+        if len(readings) > len(measured):
+            given = [_number(readings.get(name)) for name in self._manipulated]
+            applied = [
+                old if math.isnan(new) else new for old, new in zip(applied, given, strict=True)
+            ]
+            disturbances = [_number(readings.get(name)) for name in regulator.disturbances]
+            if not regulator.started:
+                limiter.previous = applied
+        if regulator.started:
+            self._time += samples * regulator.design.sample_time
+        elif math.isnan(sum(applied)):
+            message = "with no model, the first call must give the present " + ", ".join(
+                self._manipulated
+            )
+            raise InputError(message, "readings")
+        elif not complete and any(math.isnan(_number(readings[n])) for n in regulator.essential):
+            return self._move([math.nan] * len(applied), Status.BAD_READING, "no good reading yet")
+        regulator.observe(self._time, measured, applied, disturbances, True)
+        requested = regulator.request(self._setpoints)
+        if complete or regulator.status is not Status.OK:
+            return self._move(requested, regulator.status, regulator.trouble)
+        return self._move(requested, Status.BAD_READING, "a reading is missing")
+
+    def _move(self, requested: list[float], status: Status, reason: str) -> Move:
+        self._limiter.previous = commands = self._limiter.limit(requested)
+        names = self._manipulated
+        return Move(
+            dict(zip(names, commands, strict=True)),
+            dict(zip(names, requested, strict=True)),
+            status,
+            reason,
+        )
+
+    def _set(self, setpoint: Mapping[str, float]) -> None:
+        setpoints, controlled = self._setpoints, self._regulator.design.controlled
+        if setpoints.steady_from <= self._time and setpoint == dict(
+            zip(controlled, setpoints.at(self._time), strict=True)
+        ):
+            return
+        for name, value in setpoint.items():
+            if name not in controlled:
+                raise InputError(unknown("controlled output", name, controlled), "setpoint")
+            if not math.isfinite(value):
+                raise InputError(f"{value} is not finite", f"setpoint.{name}")
+        setpoints.change({name: [(0.0, float(value))] for name, value in setpoint.items()})
+
+
+def _number(value: float | None) -> float:
+    return float(value) if value is not None and -math.inf < value < math.inf else math.nan

@@ -1,0 +1,1 @@
+"""Dynamic matrix control, linear and nonlinear."""

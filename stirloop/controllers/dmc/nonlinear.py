@@ -1,0 +1,112 @@
+"""Nonlinear dynamic matrix control (Peterson, Hernandez, Arkun and Schork 1992)."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from stirloop.base.errors import InputError
+from stirloop.base.settings import Count, Positive
+from stirloop.controllers.dmc import tuning
+from stirloop.controllers.dmc.horizon import Horizon
+from stirloop.controllers.dmc.iterations import Budget, Newton, Peterson
+from stirloop.controllers.dmc.objective import Objective, predicted_outputs
+from stirloop.controllers.dmc.settings import DmcSettings
+from stirloop.controllers.law import Design, Law, Sample
+from stirloop.models.linear import Linearizer
+
+_NEWTON_BUDGET = Budget(iterations=20, tolerance=1e-4)
+_PETERSON_BUDGET = Budget(iterations=100, tolerance=1e-9)
+
+
+class NonlinearDmcSettings(DmcSettings):
+    iteration: Literal["newton", "secant", "fixed_point"] = "newton"
+    relaxation: Annotated[Positive, Field(lt=2)] = 1.0
+    """The paper's beta, for fixed_point and secant."""
+    max_iterations: Annotated[Count, Field(ge=1, le=10_000)] | None = None
+    """By default 20 for newton, and otherwise 100."""
+    tolerance: Positive | None = None
+    """As a share of the inputs' span; by default 1e-4 for newton, and otherwise 1e-9."""
+
+
+class NonlinearDmc(Law[NonlinearDmcSettings]):
+    """DMC that predicts with the nonlinear model (Peterson, Hernandez, Arkun and Schork 1992).
+
+    It minimises sum |W (y + offset - setpoint)|^2 + |L du|^2 within the input, rate and soft
+    output limits. The offset is held over the horizon (eqs 29 and 30). "newton" finds the true
+    minimum; the paper's iterations find where the linear and nonlinear predictions agree.
+    """
+
+    Settings: ClassVar[type[DmcSettings]] = NonlinearDmcSettings
+    diagnostic_names = ("iterations", "spectral_radius")
+
+    def __init__(self, settings: NonlinearDmcSettings, design: Design, sample: Sample) -> None:
+        super().__init__(settings, design, sample)
+        model, step = design.model, design.model_step
+        names = predicted_outputs(settings, design, model.output_names)
+        self._linearizer = Linearizer(model, design.manipulated, names)
+        places = [(p.state, p.inputs) for p in design.operating.settled(design.setpoints)[:20]]
+        linears = [self._linearizer.at(*place) for place in places]
+        at_start = self._linearizer.at(model.initial_state, model.initial_inputs)
+        if np.isfinite(np.block([[at_start.a, at_start.b], [at_start.c, at_start.d]])).all():
+            linears.append(at_start)
+        if not linears:
+            raise InputError("the model has no finite slopes at its initial values", "initial")
+        samples = settings.prediction_horizon or max(
+            tuning.default_horizon(linears[0], step), settings.move_horizon or 0
+        )
+        # A start-up may pass through instability, which would swamp the default weights.
+        typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
+        responses = np.array([tuning.step_response(item, step, samples) for item in typical])
+        self._objective = objective = Objective(settings, design, names, responses)
+        fastest = max(np.abs(item.poles()).max() for item in linears)
+        self._horizon = horizon = Horizon(design, sample, objective, fastest)
+        default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
+        budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
+        self._iteration: Newton | Peterson = (
+            Newton(horizon, objective, budget)
+            if settings.iteration == "newton"
+            else Peterson(
+                horizon, objective, budget, settings.relaxation, settings.iteration == "secant"
+            )
+        )
+        self._plan = horizon.plan
+        self._requested: list[float] = []
+        self._limits = sample.limiter.limits
+        # A drift acts over the whole horizon, so a long one must learn it slowly.
+        self.drift_gain = min(1.0, 2 / samples)
+        self.memory = {"plan": self._plan}
+
+    def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
+        super().check_setpoint(setpoint)
+        design = self.design
+        for point in design.operating.settled([setpoint]):
+            linear = self._linearizer.at(point.state, point.inputs)
+            if not tuning.is_stable(linear, design.model_step, self._objective):
+                design.warn(
+                    f"this tuning is unstable at {design.operating.label(point)}, so the loop will "
+                    "not stay there; lengthen prediction_horizon, or shorten move_horizon"
+                )
+
+    def start(self) -> None:
+        self._plan[:] = self.sample.limiter.previous
+        self._requested = []
+        self._iteration.start()
+
+    def compute(self) -> list[float]:
+        sample, plan = self.sample, self._plan
+        self._objective.refresh(sample)
+        plan[:-1] = plan[1:]
+        limiter = sample.limiter
+        if limiter.previous != self._requested or limiter.limits is not self._limits:
+            self._limits = limiter.limits
+            self._objective.make_feasible(plan)
+        self._requested = []
+        self.status, *self.diagnostics = self._iteration.solve(sample.out_of_time)
+        requested: list[float] = plan[0].tolist()
+        self._requested = requested
+        return requested
+
+    def prediction(self) -> dict[str, Any]:
+        return self._objective.display(self._plan, self._horizon.prediction)

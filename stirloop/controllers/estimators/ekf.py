@@ -1,0 +1,226 @@
+"""The extended Kalman filter, for delayed, slow and missing measurements."""
+
+import bisect
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import Problems
+from stirloop.controllers.estimators.simulation import Corrected
+from stirloop.controllers.law import Design, Sample
+from stirloop.controllers.settings import ControllerSettings
+from stirloop.models.integrator import IntegrationError, Integrator
+from stirloop.models.kernel import Kernel
+
+# Default standard deviations, as shares of each quantity's scale.
+_INITIAL_ERROR = 0.2
+_MEASUREMENT_NOISE = 5e-3
+_STATE_NOISE = 1e-3
+_PARAMETER_NOISE = 1e-3
+_MOST_NODES = 32
+
+
+class _Past:
+    """The places in the filter's vector that hold one delayed output's past values."""
+
+    def __init__(self, delay: float, sample_time: float, first_place: int) -> None:
+        self.delay = delay
+        self.spacing = max(sample_time, delay / _MOST_NODES)
+        self.size = math.ceil(delay / self.spacing) + 2
+        self._first_place = first_place
+        self.nodes: deque[tuple[float, int]] = deque()
+
+    def claim(self, time: float) -> int | None:
+        """The place for the output at `time`, if another node is due."""
+        if self.nodes and time - self.nodes[-1][0] < self.spacing * (1 - 1e-9):
+            return None
+        full = len(self.nodes) == self.size
+        place = self.nodes.popleft()[1] if full else self._first_place + len(self.nodes)
+        self.nodes.append((time, place))
+        return place
+
+    def interpolate(self, time: float, row: Array) -> None:
+        """Put into `row` the weights that give the output one delay before `time`."""
+        wanted = time - self.delay
+        index = bisect.bisect_right(self.nodes, wanted, key=lambda node: node[0])
+        if index in (0, len(self.nodes)):
+            row[self.nodes[max(index - 1, 0)][1]] = 1.0
+            return
+        (start, before), (end, after) = self.nodes[index - 1], self.nodes[index]
+        row[after] = (wanted - start) / (end - start)
+        row[before] = 1 - row[after]
+
+
+class ExtendedKalmanFilter(Corrected):
+    """Estimates the states and the named parameters, which it takes for random walks.
+
+    A delayed output's past is kept in the filter's own vector, at up to 32 instants, so a late
+    reading corrects the present state at a cost that does not grow with the delay.
+    """
+
+    def __init__(
+        self, design: Design, sample: Sample, start_is_given: bool, settings: ControllerSettings
+    ) -> None:
+        super().__init__(design, sample, start_is_given)
+        model = design.model
+        problems = Problems()
+        problems.require_known("estimate", settings.estimate, model.parameter_names, "parameter")
+        problems.require_known("noise", settings.noise, design.outputs, "measured output")
+        names = (*model.state_names, *settings.estimate)
+        problems.require_known("process_noise", settings.process_noise, names, "estimated quantity")
+        problems.raise_any()
+
+        self._estimated = [model.parameter_names.index(name) for name in settings.estimate]
+        variables = [*model.states, *(model.parameters[index] for index in self._estimated)]
+        unknowns = ca.vertcat(model.x, *(model.p[index] for index in self._estimated))
+        outputs = model.output_vector(design.outputs)
+        # The filter's own model has no drift, which would compete with its parameters.
+        self._model = own = Integrator(model, inputs=sample.inputs)
+        self._drifting = Integrator(model, self._prior, sample.inputs, sample.parameters)
+        point = [own.state, own.inputs, own.parameters]
+        self._slopes = Kernel(model.function("slopes", [ca.jacobian(model.rhs, unknowns)]), point)
+        self._sensor = Kernel(
+            model.function("sensor", [outputs, ca.jacobian(outputs, unknowns)]), point
+        )
+
+        self._count = count = len(variables)
+        self._low = np.array([variable.min for variable in variables])
+        self._high = np.array([variable.max for variable in variables])
+        self._scales = scales = self._linear_ranges(np.array([v.scale for v in variables]))
+        shares = [_STATE_NOISE] * len(model.states) + [_PARAMETER_NOISE] * len(self._estimated)
+        self._process_variance = np.square(
+            [settings.process_noise.get(*pair) for pair in zip(names, shares * scales, strict=True)]
+        )
+        sizes = np.nan_to_num(np.linalg.norm(self._sense()[1] * scales, axis=1))
+        defaults = _MEASUREMENT_NOISE * np.where(sizes > 0, sizes, 1.0)
+        self._noise_variance = np.square(
+            [settings.noise.get(*pair) for pair in zip(design.outputs, defaults, strict=True)]
+        )
+        self._pasts: dict[int, _Past] = {}
+        for index, delay in enumerate(design.deadtime):
+            if delay:
+                self._pasts[index] = _Past(delay, design.sample_time, count)
+                count += self._pasts[index].size
+        self._vector, self._covariance = np.zeros(count), np.zeros((count, count))
+        # What the filter leaves unexplained is fed back slowly: it is mostly noise, and for one
+        # deadtime it repeats what the state has already been told.
+        slowest = max([*design.deadtime, *settings.interval.values(), 0.0])
+        self._offset_share = 1 / (10 + 3 * slowest / design.sample_time)
+        self.memory |= {"vector": self._vector, "covariance": self._covariance}
+
+    def start(self) -> None:
+        self._vector.fill(np.nan)  # `_correct_state` then takes the starting state
+        super().start()
+
+    def predict(self, elapsed: float) -> None:
+        self._unpack()
+        self._prior[:] = self._model.state
+        states, count = len(self._prior), self._count
+        rates = np.zeros((count, count))
+        rates[:states] = self._slopes()[0].reshape(states, -1) / 2
+        self._model.advance(elapsed)
+        self._drifting.advance(elapsed)
+        rates[:states] += self._slopes()[0].reshape(states, -1) / 2
+        if not np.isfinite(rates).all():
+            raise IntegrationError("the model has no finite slope at the estimated state")
+        ratios = self._scales[:, None] / self._scales
+        span = elapsed / self._design.model.seconds_per_unit
+        transition = scipy.linalg.expm(rates / ratios * span) * ratios
+        covariance = self._covariance
+        covariance[:count] = transition @ covariance[:count]
+        covariance[:, :count] = covariance[:, :count] @ transition.T
+        diagonal = np.arange(count)
+        covariance[diagonal, diagonal] += (
+            self._process_variance * elapsed / self._design.sample_time
+        )
+        self._vector[:states] = self._model.state
+
+    def history(self) -> dict[str, Any]:
+        nodes = {str(index): list(past.nodes) for index, past in self._pasts.items()}
+        return super().history() | {"nodes": nodes}
+
+    def restore_history(self, saved: Mapping[str, Any]) -> None:
+        super().restore_history(saved)
+        for index, past in self._pasts.items():
+            past.nodes = deque((t, at) for t, at in saved["nodes"][str(index)])
+
+    def _correct_state(self) -> None:
+        sample, vector, count = self._sample, self._vector, self._count
+        if math.isnan(vector[0]):
+            self._initialise()
+        self._unpack()
+        outputs, slopes = self._sense()
+        linearised_at = vector[:count].copy()
+        for index, past in self._pasts.items():
+            if (place := past.claim(sample.time)) is not None:
+                vector[place] = outputs[index]
+                self._covariance[place] = slopes[index] @ self._covariance[:count]
+                self._covariance[:, place] = self._covariance[:, :count] @ slopes[index]
+        for index, value in enumerate(sample.measured):
+            row = np.zeros(len(vector))
+            if index in self._pasts:
+                self._pasts[index].interpolate(sample.time, row)
+                expected = float(row @ vector)
+            else:
+                row[:count] = slopes[index]
+                expected = outputs[index] + slopes[index] @ (vector[:count] - linearised_at)
+            if math.isfinite(value - expected):
+                self._update(row, value - expected, self._noise_variance[index])
+        np.clip(vector[:count], self._low, self._high, out=vector[:count])
+        self._unpack()
+        sample.state[:] = self._model.state
+        sample.parameters[self._estimated] = self._model.parameters[self._estimated]
+
+    def _update(self, row: Array, innovation: float, noise: float) -> None:
+        spread = self._covariance @ row
+        variance = max(float(row @ spread), 0.0) + noise
+        self._vector += spread * (innovation / variance)
+        reduced = self._covariance - np.outer(spread, spread / variance)
+        self._covariance[:] = (reduced + reduced.T) / 2
+
+    def _initialise(self) -> None:
+        sample, count = self._sample, self._count
+        self._vector.fill(0.0)
+        self._vector[:count] = np.concatenate([sample.state, sample.parameters[self._estimated]])
+        self._covariance.fill(0.0)
+        self._covariance[:count, :count] = np.diag(np.square(_INITIAL_ERROR * self._scales))
+        for past in self._pasts.values():
+            past.nodes.clear()
+
+    def _unpack(self) -> None:
+        states = len(self._prior)
+        self._model.state[:] = self._vector[:states]
+        self._model.parameters[self._estimated] = self._vector[states : self._count]
+
+    def _sense(self) -> tuple[Array, Array]:
+        outputs, slopes = self._sensor()
+        return outputs, slopes.reshape(len(outputs), -1)
+
+    def _linear_ranges(self, sizes: Array) -> Array:
+        """Each quantity's size, cut to the distance over which the model's slopes double.
+
+        A temperature of 400 K then counts as some 20 K, whether in kelvin or in Celsius.
+        """
+        own, states = self._model, len(self._prior)
+        places = [(own.state, i) for i in range(states)]
+        places += [(own.parameters, i) for i in self._estimated]
+        here = self._slopes()[0].copy()
+        ranges = sizes.copy()
+        for index, (array, place) in enumerate(places):
+            kept, step = array[place], 1e-4 * sizes[index]
+            array[place] += step
+            change = np.abs(self._slopes()[0] - here).reshape(states, -1)[:, :states]
+            array[place] = kept
+            # The spectral radius compares matrices whatever the states' units.
+            slopes = np.abs(here).reshape(states, -1)[:, :states]
+            if np.isfinite(change + slopes).all():
+                moved, whole = (np.abs(np.linalg.eigvals(m)).max() for m in (change, slopes))
+                if moved > 0 and whole > 0:
+                    ranges[index] = np.clip(step * whole / moved, 0.02 * sizes[index], sizes[index])
+        return ranges

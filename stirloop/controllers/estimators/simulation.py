@@ -1,0 +1,201 @@
+"""The model simulated alongside the plant, and the base of the estimators that correct it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import Problems
+from stirloop.controllers.law import Design, Sample
+from stirloop.models.delay import DelayLine
+from stirloop.models.expressions import Expression
+from stirloop.models.integrator import IntegrationError, Integrator
+from stirloop.models.kernel import Kernel
+from stirloop.models.steady import NoSteadyStateError
+
+_SAVED_HISTORY = 200
+
+
+class Simulation:
+    """Feedback enters as each output's offset: the reading minus the model's delayed output.
+
+    A missing reading leaves its offset as it was, which is how a loop rides on its model.
+    """
+
+    def __init__(self, design: Design, sample: Sample, start_is_given: bool) -> None:
+        model = design.model
+        self._design, self._sample = design, sample
+        self._integrator = Integrator(model, sample.state, sample.inputs, sample.parameters)
+        self._prior = sample.state
+        """The state as predicted with the drift, before any correction."""
+        outputs = model.function("outputs", [model.output_vector(design.outputs)])
+        self._outputs = Kernel(outputs, [sample.state, sample.inputs, sample.parameters])
+        self._outputs_at = Kernel(outputs)
+        self._lines: dict[int, DelayLine] = {}
+        self._offset_share = 1.0
+        self._may_settle = not start_is_given and design.operating.starts_at_rest
+        self.memory: dict[str, Array] = {"state": sample.state, "parameters": sample.parameters}
+
+    def start(self) -> None:
+        sample, model = self._sample, self._design.model
+        sample.parameters[:] = model.parameter_values
+        sample.state[:] = self._starting_state()
+        sample.offset[:] = [0.0] * len(sample.offset)
+        self._lines = {
+            i: DelayLine(delay) for i, delay in enumerate(self._design.deadtime) if delay
+        }
+        self._prior[:] = sample.state
+        self.correct(0.0)
+
+    def predict(self, elapsed: float) -> None:
+        """Advance under the sample's inputs. Raises IntegrationError."""
+        self._integrator.advance(elapsed)
+
+    def correct(self, drift_gain: float) -> None:
+        """Take in the sample's readings."""
+        sample, lines = self._sample, self._lines
+        self._outputs.run()
+        sample.predicted = predicted = self._outputs.results[0].tolist()
+        offsets, share = sample.offset, self._offset_share
+        for index, value in enumerate(sample.measured):
+            delayed = predicted[index]
+            if index in lines:
+                delayed = lines[index].push(sample.time, delayed)
+            if (error := value - delayed) == error:
+                offsets[index] += share * (error - offsets[index])
+
+    def mismatch(self) -> list[float]:
+        """For each output, how far the model alone was from the reading."""
+        sample = self._sample
+        before = self._outputs_at(self._prior, sample.inputs, sample.parameters)[0]
+        return [float(value) for value in np.add(sample.offset, sample.predicted) - before]
+
+    def history(self) -> dict[str, Any]:
+        """The offsets and the delayed outputs' past, thinned."""
+        past = {}
+        for index, line in self._lines.items():
+            stride = len(line.samples) // _SAVED_HISTORY + 1
+            past[str(index)] = list(line.samples)[::-stride][::-1]
+        return {"offset": list(self._sample.offset), "past": past}
+
+    def restore_history(self, saved: Mapping[str, Any]) -> None:
+        self._sample.offset[:] = saved["offset"]
+        for index, line in self._lines.items():
+            line.samples.clear()
+            line.samples.extend((t, y) for t, y in saved["past"][str(index)])
+
+    def _starting_state(self) -> Array:
+        """The model's initial state, unless the plant is nearer to rest at its present inputs."""
+        sample, design = self._sample, self._design
+        initial = design.model.initial_state
+        if not self._may_settle or np.allclose(sample.inputs, design.model.initial_inputs, 1e-6, 0):
+            return initial
+        try:
+            rest = design.operating.steady.at_inputs(sample.inputs, design.operating.nominal).state
+        except NoSteadyStateError:
+            return initial
+        errors = np.abs(
+            [
+                self._outputs_at(state, sample.inputs, sample.parameters)[0] - sample.measured
+                for state in (initial, rest)
+            ]
+        )
+        distances = np.nansum(errors / (errors.sum(axis=0) + np.finfo(float).tiny), axis=1)
+        return rest if distances[1] <= distances[0] else initial
+
+
+class Corrected(Simulation):
+    """An estimator that corrects the state, and learns the drift that explains the corrections.
+
+    A corrected state leaves no offset to feed back. Adding the drift to the model makes the
+    plant's steady state the model's too, which removes the offset from any law built on it.
+    """
+
+    def __init__(self, design: Design, sample: Sample, start_is_given: bool) -> None:
+        super().__init__(design, sample, start_is_given)
+        model = design.model
+        self._prior = sample.state.copy()
+        prior, step = ca.SX.sym("prior", model.x.numel()), ca.SX.sym("step", 2)
+        error, drift = model.x - prior, model.p[len(model.parameters) :]
+        # The second term lets a fast state, which forgets its error within a sample, learn too.
+        change = error / step[0] - ca.jtimes(model.rhs, model.x, error) / 2
+        learnt = ca.if_else(ca.sumsqr(change) < np.inf, drift + step[1] * change, drift)
+        self._step, self._drift = np.zeros(2), sample.parameters[len(model.parameters) :]
+        self._learn = Kernel(
+            model.function("drift", [learnt], prior, step),
+            [sample.state, sample.inputs, sample.parameters, self._prior, self._step],
+        )
+
+    def predict(self, elapsed: float) -> None:
+        self._integrator.advance(elapsed)
+        self._prior[:] = self._sample.state
+
+    def correct(self, drift_gain: float) -> None:
+        self._correct_state()
+        if drift_gain:
+            self._step[0] = self._sample.elapsed / self._design.model.seconds_per_unit
+            self._step[1] = drift_gain
+            self._learn.run()
+            self._drift[:] = self._learn.results[0]
+        super().correct(drift_gain)
+
+    def _correct_state(self) -> None:
+        raise NotImplementedError
+
+
+class MeasuredStates(Corrected):
+    """Every state is read. A missing one keeps the model's prediction."""
+
+    def __init__(self, design: Design, sample: Sample, start_is_given: bool) -> None:
+        super().__init__(design, sample, start_is_given)
+        self._places = [design.outputs.index(name) for name in design.model.state_names]
+
+    def predict(self, elapsed: float) -> None:
+        try:
+            super().predict(elapsed)
+        except IntegrationError:
+            self._prior[:] = self._sample.state[:] = np.nan  # the readings will replace it
+
+    def _correct_state(self) -> None:
+        state, measured = self._sample.state, self._sample.measured
+        for index, place in enumerate(self._places):
+            if (value := measured[place]) == value:
+                state[index] = value
+
+
+class ResetStates(Corrected):
+    """Some states are set from the user's expressions, in which a measured name is its reading."""
+
+    def __init__(
+        self,
+        design: Design,
+        sample: Sample,
+        start_is_given: bool,
+        reset: Mapping[str, str],
+        measured: Sequence[str],
+    ) -> None:
+        super().__init__(design, sample, start_is_given)
+        model = design.model
+        readings = ca.SX.sym("readings", len(design.outputs))
+        symbols = {**model.symbols, **{n: readings[design.outputs.index(n)] for n in measured}}
+        problems = Problems()
+        problems.require_known("reset", reset, model.state_names, "state")
+        values = {name: model.outputs[name] for name in model.state_names}
+        for name, text in reset.items():
+            with problems.under(f"reset.{name}"):
+                values[name] = Expression(text).build(symbols)
+                if not ca.depends_on(values[name], readings):
+                    problems.add(f"reset.{name}", "uses no reading; list its signals in `measure`")
+        problems.raise_any()
+        self._reset = Kernel(
+            model.function("reset", [ca.vertcat(*values.values())], readings),
+            [sample.state, sample.inputs, sample.parameters],
+        )
+
+    def _correct_state(self) -> None:
+        self._reset.arguments[3][:] = self._sample.measured
+        self._reset.run()
+        if np.isfinite(state := self._reset.results[0]).all():
+            self._sample.state[:] = state

@@ -1,0 +1,166 @@
+"""What a control law is given, and what it must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError
+from stirloop.controllers.limits import InputLimits, Limiter
+from stirloop.controllers.operating import OperatingPoints
+from stirloop.controllers.setpoints import Setpoints
+from stirloop.controllers.settings import LawSettings
+from stirloop.models.model import Model
+
+
+class Status(StrEnum):
+    """How a move came about."""
+
+    OK = "ok"
+    UNCONVERGED = "unconverged"
+    """The budget ran out, and the best plan so far was used."""
+    FALLBACK = "fallback"
+    """No better plan was found in time, and the previous one was followed."""
+    HELD = "held"
+    """The law gave no move, and the input was held."""
+    BAD_READING = "bad_reading"
+    """A reading was missing; the move rests on the model, or without one is held."""
+
+
+class LawError(ArithmeticError):
+    """The law has no move at this sample. The input is held, and the message is the alarm's."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a law is built for. Times are seconds."""
+
+    process: Model | None
+    """The controller's model, if the run has one."""
+    sample_time: float
+    manipulated: tuple[str, ...]
+    controlled: tuple[str, ...]
+    outputs: tuple[str, ...]
+    """The controlled outputs, then the other measured ones."""
+    deadtime: tuple[float, ...]
+    """From the manipulated inputs to each of `outputs`."""
+    limits: tuple[InputLimits, ...]
+    corrects_state: bool
+    """Whether the estimator corrects the model's state, rather than simulating it alongside."""
+    setpoints: tuple[Mapping[str, float], ...]
+    """The setpoints that the run file will ask for."""
+    find_file: Callable[[str], Path]
+    """Where to read a file that the settings name. A copy is kept in the recording."""
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def model(self) -> Model:
+        if self.process is None:
+            raise InputError("this law needs a model; name one in the run file or the loop", "law")
+        return self.process
+
+    @cached_property
+    def operating(self) -> OperatingPoints:
+        return OperatingPoints(self.model, self.manipulated, self.controlled, self.limits)
+
+    @property
+    def model_step(self) -> float:
+        """The sample time in the model's time unit."""
+        return self.sample_time / self.model.seconds_per_unit
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def require_single(self, law: str) -> None:
+        if len(self.manipulated) != 1 or len(self.controlled) != 1:
+            raise InputError(
+                f"{law} takes one input and one output; use a loop for each, or nonlinear_dmc",
+                "manipulate",
+            )
+
+
+class Sample:
+    """The loop at this instant. One object is reused, so a kernel can bind to its arrays."""
+
+    def __init__(self, design: Design, model: Model | None, limiter: Limiter) -> None:
+        self.time = 0.0
+        self.elapsed = design.sample_time
+        self.measured = [np.nan] * len(design.outputs)
+        """The design's outputs as read; NaN where there is no new good value."""
+        self.setpoint = [np.nan] * len(design.controlled)
+        self.schedule = Setpoints({})
+        """For a law that looks ahead."""
+        self.applied = [np.nan] * len(design.manipulated)
+        """The manipulated inputs that were really in force since the last sample."""
+        self.in_control = True
+        """Whether this law's last request was the one sent to the plant."""
+        self.limiter = limiter
+        self.out_of_time: Callable[[], bool] = lambda: False
+        """Ask between iterations. The answers are recorded, so that a replay stops alike."""
+        self.state = model.initial_state if model else np.zeros(0)
+        """The estimate of the model's state, without deadtime."""
+        self.inputs = model.initial_inputs if model else np.zeros(0)
+        self.parameters = model.parameter_values if model else np.zeros(0)
+        self.predicted = [np.nan] * len(design.outputs)
+        """The model's outputs at `state`."""
+        self.offset = [0.0] * len(design.outputs)
+        """Measured outputs minus the model's delayed ones."""
+
+
+SettingsT = TypeVar("SettingsT", bound=LawSettings)
+
+
+class Law(ABC, Generic[SettingsT]):
+    """At each sample, `advance` is called and then `compute`, in every mode."""
+
+    Settings: ClassVar[type[LawSettings]]
+    diagnostic_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, settings: SettingsT, design: Design, sample: Sample) -> None:
+        self.settings = settings
+        self.design = design
+        self.sample = sample
+        self.status = Status.OK
+        self.diagnostics = [np.nan] * len(self.diagnostic_names)
+        """Recorded with each move, as law.NAME."""
+        self.memory: dict[str, Array] = {}
+        """The law's state, changed in place, so that it can be saved and restored."""
+        self.drift_gain = 0.0
+        """For a law with no integral of its own: the share of a corrected state's error that
+        each sample adds to the model's drift."""
+
+    @classmethod
+    def variant(cls, settings: SettingsT) -> "type[Law[Any]]":
+        """The class that implements the law with these settings."""
+        return cls
+
+    @classmethod
+    def model_for(cls, settings: SettingsT, design: Design) -> Model | None:
+        """The model that the estimator keeps up to date for this law; None for no estimator."""
+        return design.model
+
+    def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
+        """Raise InputError if the law cannot hold this setpoint."""
+        if self.design.process and (trouble := self.design.operating.reach(setpoint).trouble):
+            self.design.warn(f"{trouble}; the loop will stop short of it")
+
+    def start(self) -> None:
+        """Take up from the present sample, forgetting all that went before."""
+
+    def advance(self) -> None:
+        """Move on by `elapsed` under `applied`. The rest of the sample is still the last one's."""
+
+    @abstractmethod
+    def compute(self) -> list[float]:
+        """The requested inputs, before limits. May raise LawError."""
+
+    def prediction(self) -> dict[str, Any] | None:
+        """The last plan, for display: `time` ahead in seconds, and a list for each signal."""
+        return None

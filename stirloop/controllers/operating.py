@@ -1,0 +1,164 @@
+"""Where a loop will work: the steady states at its setpoints, for checks made before it runs."""
+
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stirloop.controllers.limits import InputLimits
+from stirloop.models.linear import Linearizer, LinearModel
+from stirloop.models.model import Model
+from stirloop.models.model_file import build_model
+from stirloop.models.steady import NoSteadyStateError, SteadyState, SteadyStates
+
+_POINTS_PER_SETPOINT = 8
+# Initial values are usually printed to a few digits.
+_AT_REST = 3e-3
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How a setpoint relates to the model's steady states."""
+
+    point: SteadyState | None = None
+    """Where the loop will settle, if that is known."""
+    trouble: str = ""
+    past_peak: bool = False
+    """The output has a peak short of the setpoint, and the limits let the input cross it."""
+
+
+def describe(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+
+
+class OperatingPoints:
+    """A batch process, or a loop with more inputs than outputs or fewer, has none."""
+
+    def __init__(
+        self,
+        model: Model,
+        manipulated: Sequence[str],
+        controlled: Sequence[str],
+        limits: Sequence[InputLimits],
+    ) -> None:
+        self._model = model
+        self._manipulated, self._controlled = manipulated, controlled
+        self._slots = [model.input_names.index(name) for name in manipulated]
+        self._low = np.array([item.low for item in limits])
+        self._high = np.array([item.high for item in limits])
+        self.steady = SteadyStates(model, manipulated, controlled)
+        self._linearizer = Linearizer(model, manipulated, controlled)
+        self._reaches: dict[tuple[float, ...], Reach] = {}
+
+    @cached_property
+    def nominal(self) -> SteadyState | None:
+        """The steady state at the initial inputs."""
+        try:
+            return self.steady.nominal()
+        except NoSteadyStateError:
+            return None
+
+    @cached_property
+    def starts_at_rest(self) -> bool:
+        model = self._model
+        return self.nominal is not None and bool(
+            np.all(
+                np.abs(self.nominal.state - model.initial_state) <= _AT_REST * model.state_scales
+            )
+        )
+
+    def linear(self, point: SteadyState) -> LinearModel:
+        """From the manipulated inputs to the controlled outputs."""
+        return self._linearizer.at(point.state, point.inputs)
+
+    def label(self, point: SteadyState) -> str:
+        return describe({name: point.outputs[name] for name in self._controlled})
+
+    def reach(self, setpoint: Mapping[str, float]) -> Reach:
+        key = tuple(setpoint[name] for name in self._controlled)
+        if key not in self._reaches:
+            self._reaches[key] = self._find(setpoint)
+        return self._reaches[key]
+
+    def settled(self, setpoints: Iterable[Mapping[str, float]]) -> list[SteadyState]:
+        return [point for setpoint in setpoints if (point := self.reach(setpoint).point)]
+
+    def along(self, setpoints: Iterable[Mapping[str, float]]) -> list[SteadyState]:
+        """Steady states from the start through the setpoints, closely enough to check a design."""
+        ends = self.settled(setpoints)
+        points = [self.nominal] if self.nominal and self.starts_at_rest else ends[:1]
+        for end in ends:
+            start = points[-1]
+            count = max(2, _POINTS_PER_SETPOINT // max(1, len(ends) // 4))
+            for share in np.linspace(0, 1, count + 1)[1:-1]:
+                goal = {
+                    name: start.outputs[name] + share * (end.outputs[name] - start.outputs[name])
+                    for name in self._controlled
+                }
+                with contextlib.suppress(NoSteadyStateError):
+                    points.append(self.steady.at_outputs(goal, points[-1]))
+            points.append(end)
+        return points
+
+    @cached_property
+    def _starts(self) -> list[SteadyState]:
+        starts = [self.nominal] if self.nominal else []
+        if not self.starts_at_rest:
+            # A start-up may lead to washout; the model file's own values lie on the working branch.
+            written = build_model(self._model.source)
+            initial = {v.name: v.value for v in written.states + written.inputs}
+            names = (*self._model.state_names, *self._manipulated)
+            model = self._model.with_values(initial={n: initial[n] for n in names if n in initial})
+            with contextlib.suppress(NoSteadyStateError):
+                starts.insert(0, SteadyStates(model).nominal())
+        return starts
+
+    def _find(self, setpoint: Mapping[str, float]) -> Reach:
+        if len(self._manipulated) != len(self._controlled):
+            return Reach()
+        reach = Reach()
+        for start in self._starts:
+            try:
+                point = self.steady.at_outputs(setpoint, start)
+            except NoSteadyStateError as error:
+                if error.nearest and not reach.trouble:
+                    reach = self._unreachable(setpoint, start, error.nearest)
+                continue
+            if self._within_limits(point):
+                return Reach(point)
+            needed = dict(zip(self._manipulated, point.inputs[self._slots], strict=True))
+            trouble = f"{describe(setpoint)} needs {describe(needed)}, beyond the input's limits"
+            return Reach(self._at_limit(start, point), trouble)
+        return reach
+
+    def _unreachable(
+        self, setpoint: Mapping[str, float], start: SteadyState, nearest: SteadyState
+    ) -> Reach:
+        inputs = dict(zip(self._manipulated, nearest.inputs[self._slots], strict=True))
+        trouble = (
+            f"the model has no steady state at {describe(setpoint)}; "
+            f"the nearest is {self.label(nearest)}, at {describe(inputs)}"
+        )
+        if not self._within_limits(nearest):
+            return Reach(self._at_limit(start, nearest), trouble)
+        # A branch that ends on a state's bound, or cannot be left at all, has no peak.
+        inside = all(
+            state.min + 1e-3 * state.scale < value < state.max - 1e-3 * state.scale
+            for state, value in zip(self._model.states, nearest.state, strict=True)
+        )
+        return Reach(None, trouble, past_peak=inside and nearest.outputs != start.outputs)
+
+    def _within_limits(self, point: SteadyState) -> bool:
+        inputs = point.inputs[self._slots]
+        slack = 1e-9 * np.abs(inputs)
+        return bool(np.all((self._low - slack <= inputs) & (inputs <= self._high + slack)))
+
+    def _at_limit(self, start: SteadyState, beyond: SteadyState) -> SteadyState | None:
+        inputs = beyond.inputs.copy()
+        inputs[self._slots] = np.clip(inputs[self._slots], self._low, self._high)
+        try:
+            return self.steady.at_inputs(inputs, start)
+        except NoSteadyStateError:
+            return None

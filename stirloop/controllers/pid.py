@@ -1,0 +1,80 @@
+"""The PID baseline."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from stirloop.base.settings import Duration, Number, Positive, PositiveDuration
+from stirloop.controllers.law import Design, Law, Sample
+from stirloop.controllers.settings import LawSettings
+
+
+class PidSettings(LawSettings):
+    gain: Number
+    """Input per unit of setpoint minus output; negative if more input lowers the output."""
+    integral_time: PositiveDuration | None = None
+    derivative_time: Duration = 0.0
+    derivative_filter: Positive = 10.0
+    """The derivative is filtered with derivative_time divided by this."""
+
+
+class Pid(Law[PidSettings]):
+    """PID with a filtered derivative on the measurement, and no model.
+
+    u = u0 + gain (e + (Ts / Ti) sum(e) - Td s y / (1 + Td s / N)), where the sum includes the
+    present sample. The integral is a lag driven by the applied input (external reset), which
+    equals the sum while nothing limits the input and cannot wind up when something does.
+    """
+
+    Settings = PidSettings
+
+    def __init__(self, settings: PidSettings, design: Design, sample: Sample) -> None:
+        super().__init__(settings, design, sample)
+        design.require_single("pid")
+        self._per_sample = design.sample_time / (settings.integral_time or math.inf)
+        self._reset, self._derivative, self._last = np.zeros(1), np.zeros(1), np.zeros(2)
+        self.memory = {"reset": self._reset}
+
+    @classmethod
+    def model_for(cls, settings: PidSettings, design: Design) -> None:
+        return None
+
+    def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
+        super().check_setpoint(setpoint)
+        design = self.design
+        for point in design.operating.settled([setpoint]) if design.process else ():
+            linear = design.operating.linear(point)
+            if np.all(linear.poles().real < 0) and linear.gain()[0, 0] * self.settings.gain < 0:
+                design.warn(
+                    f"gain has the wrong sign: at {design.operating.label(point)} the process "
+                    f"gain is {linear.gain()[0, 0]:.4g}, so the loop would run away"
+                )
+
+    def start(self) -> None:
+        self._reset[0], self._derivative[0] = self.sample.applied[0], 0.0
+        self._last[:] = self.sample.time, self.sample.measured[0]
+
+    def advance(self) -> None:
+        sample = self.sample
+        if not sample.in_control:
+            self._reset[0] = sample.applied[0]
+            return
+        share = 1 - (1 + self._per_sample) ** (-sample.elapsed / self.design.sample_time)
+        self._reset[0] += share * (sample.applied[0] - self._derivative[0] - self._reset[0])
+
+    def compute(self) -> list[float]:
+        sample, settings = self.sample, self.settings
+        last_time, last_value = self._last.tolist()
+        value = sample.measured[0]
+        if math.isnan(value):
+            return list(sample.limiter.previous)
+        if settings.derivative_time and sample.time > last_time and not math.isnan(last_value):
+            lag = settings.derivative_time / settings.derivative_filter
+            change = -settings.gain * settings.derivative_time * (value - last_value)
+            self._derivative[0] = (lag * self._derivative[0] + change) / (
+                lag + sample.time - last_time
+            )
+        self._last[:] = sample.time, value
+        proportional = settings.gain * (1 + self._per_sample) * (sample.setpoint[0] - value)
+        return [float(proportional + self._reset[0] + self._derivative[0])]

@@ -1,0 +1,179 @@
+"""A law and its estimator, taken through one sample at a time."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError
+from stirloop.controllers.estimators.simulation import Simulation
+from stirloop.controllers.law import Design, Law, LawError, Sample, Status
+from stirloop.controllers.setpoints import Setpoints
+from stirloop.models.linear import format_roots, right_half_plane
+
+
+class Regulator:
+    """Call `observe` and then `request` at every sample. Neither lets a law's failure escape.
+
+    `outputs` and `disturbances` name the values that `observe` takes, with NaN for a bad one.
+    """
+
+    def __init__(
+        self,
+        law: Law[Any],
+        estimator: Simulation | None,
+        outputs: tuple[str, ...],
+        essential: tuple[str, ...],
+        intervals: Mapping[str, float],
+    ) -> None:
+        self.law = law
+        self.design: Design = law.design
+        self.sample: Sample = law.sample
+        self.estimator = estimator
+        self.outputs = outputs
+        self.essential = essential
+        """The outputs without which the law has no feedback."""
+        inputs = self.design.model.input_names if estimator else self.design.manipulated
+        self.disturbances = tuple(name for name in inputs if name not in self.design.manipulated)
+        self.status = Status.OK
+        self.trouble = ""
+        """Why the status is HELD."""
+        self.started = False
+        self._saved: Mapping[str, Any] | None = None
+        self._slots = [inputs.index(name) for name in self.design.manipulated] if estimator else []
+        self._disturbance_slots = [inputs.index(name) for name in self.disturbances]
+        self._places = None if outputs == self.design.outputs else self._arrange()
+        self._last_results = {self.design.outputs.index(name): math.nan for name in intervals}
+
+    def check_setpoint(self, setpoint: Mapping[str, float], law: Law[Any] | None = None) -> None:
+        """Raise InputError if the law, or another meant to replace it, cannot hold `setpoint`."""
+        design = self.design
+        if self.estimator and not design.corrects_state:
+            for point in design.operating.settled([setpoint]):
+                linear = design.operating.linear(point)
+                if len(poles := right_half_plane(linear.poles(), linear.a)):
+                    raise InputError(
+                        f"the model is unstable at {design.operating.label(point)} (pole at "
+                        f"{format_roots(poles)} per {design.model.time_unit}), so simulated "
+                        'alongside it would run away from the plant; use "ekf" or "measured"',
+                        "estimator",
+                    )
+        (law or self.law).check_setpoint(setpoint)
+
+    def observe(
+        self,
+        time: float,
+        measured: list[float],
+        applied: list[float],
+        disturbances: list[float],
+        in_control: bool,
+    ) -> None:
+        """Advance to `time` under the `applied` inputs, then take in the readings."""
+        sample, estimator = self.sample, self.estimator
+        self.trouble = ""
+        sample.elapsed = time - sample.time if self.started else self.design.sample_time
+        sample.time, sample.applied, sample.in_control = time, applied, in_control
+        inputs = sample.inputs
+        for slot, value in zip(self._slots, applied, strict=False):
+            inputs[slot] = value
+        try:
+            if self.started:
+                self.law.advance()
+                if estimator:
+                    estimator.predict(sample.elapsed)
+            for slot, value in zip(self._disturbance_slots, disturbances, strict=True):
+                if value == value:
+                    inputs[slot] = value
+            sample.measured = self._new_values(measured)
+            if not self.started:
+                self._start()
+            elif estimator:
+                estimator.correct(self.law.drift_gain)
+        except Exception as error:  # whatever a law does, the loop must live to make it safe
+            self.trouble = _describe(error)
+
+    def request(self, setpoints: Setpoints) -> list[float]:
+        """The inputs that the law asks for, or NaN with the status HELD."""
+        sample, law = self.sample, self.law
+        if not self.trouble:
+            sample.schedule, sample.setpoint = setpoints, setpoints.at(sample.time)
+            law.status = Status.OK
+            try:
+                requested = law.compute()
+                if len(requested) != len(sample.applied) or not math.isfinite(sum(requested)):
+                    raise LawError("the law's move is not finite")
+            except Exception as error:  # as in `observe`
+                self.trouble = _describe(error)
+            else:
+                self.status = law.status
+                return requested
+        self.status = Status.HELD
+        return [math.nan] * len(self.design.manipulated)
+
+    def replace_law(self, law: Law[Any]) -> None:
+        """Take over with another tuning, keeping what fits of the old law's state."""
+        old, self.law = self.law, law
+        if self.started:
+            law.start()
+            _restore(law.memory, old.memory)
+
+    def save(self) -> dict[str, Any]:
+        saved: dict[str, Any] = {"time": self.sample.time, "law": _lists(self.law.memory)}
+        if self.estimator:
+            saved |= {"estimator": _lists(self.estimator.memory), **self.estimator.history()}
+        return saved
+
+    def resume(self, saved: Mapping[str, Any]) -> None:
+        """Go on from what `save` returned, once the first readings have come."""
+        self._saved = saved
+
+    def _start(self) -> None:
+        sample, estimator = self.sample, self.estimator
+        if estimator:
+            estimator.start()
+        self.law.start()
+        self.started = True
+        saved, self._saved = self._saved, None
+        if saved is None:
+            return
+        now, sample.time = sample.time, saved["time"]
+        _restore(self.law.memory, saved["law"])
+        if estimator:
+            _restore(estimator.memory, saved["estimator"])
+            estimator.restore_history(saved)
+            sample.elapsed, sample.time = now - sample.time, now
+            estimator.predict(sample.elapsed)
+            estimator.correct(0.0)
+        sample.time = now
+
+    def _new_values(self, measured: list[float]) -> list[float]:
+        if self._places is not None:
+            measured = [math.nan if place is None else measured[place] for place in self._places]
+        if self._last_results:
+            measured = list(measured)
+            for index, last in self._last_results.items():
+                if measured[index] == last and self.started:
+                    measured[index] = math.nan
+                elif not math.isnan(measured[index]):
+                    self._last_results[index] = measured[index]
+        return measured
+
+    def _arrange(self) -> list[int | None]:
+        return [self.outputs.index(n) if n in self.outputs else None for n in self.design.outputs]
+
+
+def _describe(error: Exception) -> str:
+    expected = isinstance(error, ArithmeticError) and type(error).__module__ != "builtins"
+    return str(error) if expected else f"the law raised {type(error).__name__}: {error}"
+
+
+def _lists(memory: Mapping[str, Array]) -> dict[str, Any]:
+    return {name: array.tolist() for name, array in memory.items()}
+
+
+def _restore(memory: Mapping[str, Array], saved: Mapping[str, Any]) -> None:
+    for name, array in memory.items():
+        if name in saved and np.shape(saved[name]) == array.shape:
+            array[...] = saved[name]

@@ -1,0 +1,101 @@
+"""The keys of a loop that every law shares. A law's own keys stand beside them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from stirloop.base.errors import InputError
+from stirloop.base.settings import (
+    Duration,
+    Limit,
+    NonNegative,
+    Number,
+    Positive,
+    PositiveDuration,
+    Settings,
+)
+from stirloop.controllers.limits import InputLimits
+from stirloop.controllers.setpoints import Setpoint
+from stirloop.models.model import Variable
+
+
+class LimitSettings(Settings):
+    min: Limit | None = None
+    """By default the model's; -inf for none."""
+    max: Limit | None = None
+    max_rate: Positive | None = None
+    """Per unit of the model's time."""
+    safe: Number | None = None
+    """Written in fault and when the run stops."""
+
+    def merged(self, change: "LimitSettings") -> Self:
+        return self.model_copy(update=change.model_dump(exclude_unset=True))
+
+    def resolve(self, variable: Variable, sample_time: float) -> InputLimits:
+        """`sample_time` is in the model's time unit."""
+        low = variable.min if self.min is None else self.min
+        high = variable.max if self.max is None else self.max
+        if low >= high:
+            raise InputError(f"lower limit {low:g} is not below upper limit {high:g}")
+        if self.safe is not None and not low <= self.safe <= high:
+            raise InputError(f"{self.safe:g} is outside the limits {low:g} to {high:g}", "safe")
+        # A limit like 1e9 only means "none", and says nothing of the input's size.
+        plausible = high - low < (1e4 * abs(variable.value) if variable.value else 1e9)
+        step = math.inf if self.max_rate is None else self.max_rate * sample_time
+        return InputLimits(low, high, step, self.safe, high - low if plausible else variable.scale)
+
+
+class InputSettings(LimitSettings):
+    cascade: str | None = None
+    """The loop whose setpoint this input is."""
+    tolerance: Positive | None = None
+    """How far the readback may be from the command; by default 2% of the span."""
+
+
+class ControllerSettings(Settings):
+    law: str
+    sample_time: PositiveDuration
+    setpoint: dict[str, Setpoint] = Field(min_length=1)
+    """Output = number, or [time, value] points joined by ramps."""
+    manipulate: dict[str, InputSettings] = Field(min_length=1)
+    estimator: Literal["model", "measured", "ekf"] = "model"
+    """Simulate the model alongside, read all its states, or run an extended Kalman filter."""
+    model: str | None = None
+    """The controller's own model; by default the run's."""
+    parameters: dict[str, Number] = {}
+    initial: dict[str, Number] = {}
+    deadtime: dict[str, Duration] = {}
+    """Of measured outputs and manipulated inputs, as the controller believes it."""
+    hold: list[str] = []
+    """States that another loop holds. They are read, not simulated."""
+    measure: list[str] = []
+    """Outputs to read besides the controlled ones."""
+    infer: list[str] = []
+    """Controlled outputs that are not measured."""
+    interval: dict[str, PositiveDuration] = {}
+    """Outputs with a new result only this often. A repeated value is then not a new one."""
+    reset: dict[str, str] = {}
+    """For estimator = "model": state = expression of the readings, applied at each sample."""
+    estimate: list[str] = []
+    """For estimator = "ekf": parameters to estimate."""
+    noise: dict[str, Positive] = {}
+    """For estimator = "ekf": standard deviation of each measurement."""
+    process_noise: dict[str, NonNegative] = {}
+    """For estimator = "ekf": standard deviation of a state's or parameter's change per sample."""
+    transfer_time: PositiveDuration | None = None
+    """Over which a transfer to auto eases into the law's request; by default 5 samples."""
+
+    @property
+    def transfer_samples(self) -> int:
+        return math.ceil(self.transfer_time / self.sample_time) if self.transfer_time else 5
+
+
+class LawSettings(Settings):
+    """A law's own keys. They are its tuning, which can be changed while it runs."""
+
+    @classmethod
+    def retuned(cls, table: Mapping[str, Any], tuning: Mapping[str, Any]) -> dict[str, Any]:
+        """A loop's table after a change of tuning."""
+        return {**table, **tuning}
