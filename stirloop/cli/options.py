@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,6 +13,31 @@ from stirloop.base.errors import InputError
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 RunFile = Annotated[
     str, typer.Argument(metavar="FILE", help="A run file, or the name of a shipped one.")
+]
+Speed = Annotated[
+    str | None, typer.Option(metavar="X", help='Process seconds per wall second, or "max".')
+]
+Record = Annotated[
+    Path | None, typer.Option(metavar="OUT", help="The recording; it must not exist yet.")
+]
+Ui = Annotated[bool, typer.Option("--ui", help="Serve the operator page on this machine.")]
+Loop = Annotated[str | None, typer.Option(metavar="NAME", help="The loop, if there are several.")]
+
+Column = Annotated[
+    list[str] | None,
+    typer.Option(metavar="SIGNAL=HEADER", help="A column not named as the model's signal."),
+]
+TimeColumn = Annotated[
+    str | None, typer.Option(metavar="HEADER", help="The column that holds the time.")
+]
+TimeUnit = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="Of elapsed time: ms, s, min, h or d.")
+]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="point|comma", help="Settles a number such as 1.234.")
+]
+DateOrder = Annotated[
+    str | None, typer.Option(metavar="dmy|mdy|ymd", help="Settles a date such as 01/02/2025.")
 ]
 
 
@@ -41,6 +67,15 @@ def number(text: str, option: str) -> float:
 
 def numbers(texts: Iterable[str] | None, option: str) -> dict[str, float]:
     return {name: number(text, option) for name, text in assignments(texts, option).items()}
+
+
+def speed(text: str | None) -> float | None:
+    """Infinite for "max"."""
+    if text is None or text == "max":
+        return math.inf if text else None
+    if (value := number(text, "--speed")) <= 0:
+        raise InputError(f'{text} is not a speed; give a number above 0, or "max"', "--speed")
+    return value
 
 
 def duration(text: str, option: str) -> float:

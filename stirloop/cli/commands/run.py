@@ -1,0 +1,108 @@
+"""`stirloop run` and `stirloop demo`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from stirloop.base.errors import InputError
+from stirloop.cli import options
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(demo)
+    app.command()(run)
+
+
+def demo(
+    record: options.Record = None, ui: options.Ui = False, as_json: options.Json = False
+) -> None:
+    """Control a reactor over OPC UA in real time, with no set-up.
+
+    It serves a simulated reactor from another process on a free loopback port, and brings it to a
+    new setpoint. With --ui it goes on until Ctrl-C.
+
+    \b
+    Examples:
+      stirloop demo
+      stirloop demo --ui
+    """
+    from stirloop.cli import running
+    from stirloop.runtime.execution import Options
+    from stirloop.runtime.plan import Plan
+    from stirloop.runtime.sources import Sources, shipped_runs
+
+    sources = Sources.read(shipped_runs()["demo"])
+    if ui:
+        data = sources.document.data
+        sources = sources.with_tables({k: data[k] for k in data if k not in ("duration", "expect")})
+    sources.path = None  # each demo has its own plant, so any number may run at once
+    plan = Plan(sources)
+    running.execute(
+        plan, Options(record or running.default_recording(plan), "served"), ui, as_json, None
+    )
+
+
+def run(
+    file: options.RunFile,
+    earlier: Annotated[
+        Path | None,
+        typer.Argument(metavar="[RECORDING]", help="For --resume; by default the file's last one."),
+    ] = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Use the simulated plant, not the links.")
+    ] = False,
+    hil: Annotated[
+        bool,
+        typer.Option("--hil", help="Serve the simulated plant, and control it over the links."),
+    ] = False,
+    lockstep: Annotated[
+        bool, typer.Option("--lockstep", help="As --hil, with the plant waiting for each cycle.")
+    ] = False,
+    speed: options.Speed = None,
+    record: options.Record = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the last saved state, if it is recent.")
+    ] = False,
+    junit: Annotated[
+        Path | None, typer.Option(metavar="OUT.xml", help="Write the expectations' results.")
+    ] = None,
+    ui: options.Ui = False,
+    as_json: options.Json = False,
+) -> None:
+    """Run a run file over its links, or simulated if it has none. Always records.
+
+    \b
+    Examples:
+      stirloop run reactor.toml --simulate --record first.sqlite
+      stirloop run reactor.toml --hil --lockstep --junit results.xml
+      stirloop run reactor.toml --ui
+    """
+    from stirloop.base.files import require_new
+    from stirloop.cli import running
+    from stirloop.runtime.execution import Options
+    from stirloop.runtime.plan import Plan
+    from stirloop.runtime.sources import Sources
+
+    if simulate and (hil or lockstep):
+        raise InputError("uses no link, so it cannot go with --hil or --lockstep", "--simulate")
+    if lockstep and speed:
+        raise InputError("runs as fast as the links allow, so it takes no --speed", "--lockstep")
+    if earlier and not resume:
+        raise InputError(
+            f"unexpected argument {earlier}; a recording goes with --record or --resume"
+        )
+    pace = math.inf if lockstep else options.speed(speed)
+    plan = Plan(Sources.read(file))
+    if resume and record and record.exists():  # a restart with the same command line
+        record = running.unused_path(record)
+    record = record or running.default_recording(plan)
+    for path in filter(None, (record, junit)):
+        require_new(path)
+    plant: Literal["simulated", "served", "live"] = "live"
+    if hil or lockstep:
+        plant = "served"
+    elif simulate or not plan.links:
+        plant = "simulated"
+    running.execute(plan, Options(record, plant, pace, resume, earlier), ui, as_json, junit)

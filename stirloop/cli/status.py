@@ -1,0 +1,64 @@
+"""A run's status in the terminal: as a table, and as one line for a log."""
+
+import math
+from typing import Any
+
+from rich.console import Group, RenderableType
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
+from stirloop.base.durations import format_duration
+from stirloop.cli.output import cell, err, table
+
+_PLANTS = {
+    "simulated": "simulated plant",
+    "served": "simulated plant, over real links",
+    "live": "live plant",
+    "recorded": "replay",
+}
+
+
+def status_view(status: dict[str, Any]) -> RenderableType:
+    time, end = status["time_s"], status["end_s"]
+    speed = f"speed {status['speed']:g}" if status["speed"] else "top speed"
+    progress = format_duration(time) + (f" of {format_duration(end)}" if end else "")
+    parts: list[RenderableType] = [Text(f"{progress}, {_PLANTS[status['plant']]}, {speed}")]
+    if end and err.is_terminal:
+        parts.append(ProgressBar(end, min(time, end), width=60))
+    rows = [
+        (name, _mode(loop), _outputs(loop), _inputs(loop), loop["missed_ticks"])
+        for name, loop in status["loops"].items()
+    ]
+    parts.append(table(("loop", "mode", "output (setpoint)", "input", "missed"), rows))
+    alarms = [f"{n}: {text}" for n, loop in status["loops"].items() for text in loop["alarms"]]
+    alarms += [f"{n}: {link['trouble']}" for n, link in status["links"].items() if not link["up"]]
+    return Group(*parts, *(Text(text, "bold red") for text in status["alarms"] + alarms))
+
+
+def status_line(status: dict[str, Any]) -> str:
+    done = f" ({math.floor(100 * status['time_s'] / status['end_s'])}%)" if status["end_s"] else ""
+    loops = (f"{n} [{_mode(x)}] {_outputs(x)}, {_inputs(x)}" for n, x in status["loops"].items())
+    return f"{format_duration(status['time_s'])}{done}: {'; '.join(loops)}"
+
+
+def _mode(loop: dict[str, Any]) -> str:
+    mode, requested = loop["mode"], loop["requested_mode"]
+    return str(mode if mode == requested else f"{mode}, asked for {requested}")
+
+
+def _outputs(loop: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{_value(name, item)} ({cell(item['setpoint'])})" for name, item in loop["outputs"].items()
+    )
+
+
+def _inputs(loop: dict[str, Any]) -> str:
+    advising = loop["mode"] == "advisory"
+    return ", ".join(
+        _value(name, item) + (f" (advice {cell(item['requested'])})" if advising else "")
+        for name, item in loop["inputs"].items()
+    )
+
+
+def _value(name: str, item: dict[str, Any]) -> str:
+    return f"{name} {cell(item['value'])} {item['unit']}".rstrip()

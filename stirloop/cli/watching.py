@@ -1,0 +1,101 @@
+"""Running a session from the terminal: signals, live values, and the operator page."""
+
+import asyncio
+import contextlib
+import queue
+import signal
+import sys
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any, TypeVar
+
+import structlog
+from rich.live import Live
+
+from stirloop.cli.output import err
+from stirloop.cli.status import status_line, status_view
+from stirloop.runtime.session import Session
+
+T = TypeVar("T")
+log = structlog.get_logger()
+
+_REDRAW_S, _REPORT_S = 0.25, 2.0
+_WAITING_LINES = 10_000
+_MOST_ROWS = 20
+
+
+def watch(session: Session, run: Callable[[], Awaitable[T]], ui: bool) -> T:
+    """Await `run`, which Ctrl-C and SIGTERM end through `session.stop`."""
+
+    async def watched() -> T:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.enter_context(stopping_on_signals(session.stop))
+            screen = stack.enter_context(_Screen())
+            if ui:
+                from stirloop.web.operator import operator_page
+
+                log.info(
+                    f"operator page: {await stack.enter_async_context(operator_page(session))}"
+                )
+            showing = asyncio.create_task(_show(session, screen))
+            stack.callback(showing.cancel)
+            return await run()
+
+    return asyncio.run(watched())
+
+
+@contextlib.contextmanager
+def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
+    loop = asyncio.get_running_loop()
+    with contextlib.ExitStack() as undo:
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+            number = getattr(signal, name, None)
+            if number is None or (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):
+                continue  # not on this system, or started under nohup
+            before = signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
+            undo.callback(signal.signal, number, before)
+        yield
+
+
+class _Screen:
+    """Draws and logs from a thread, so that a frozen terminal or a full pipe stalls no loop."""
+
+    def __init__(self) -> None:
+        self._items: queue.Queue[str | dict[str, Any] | None] = queue.Queue(_WAITING_LINES)
+        self._thread = threading.Thread(target=self._draw, name="screen", daemon=True)
+
+    def __enter__(self) -> "_Screen":
+        self._factory = structlog.get_config()["logger_factory"]
+        structlog.configure(logger_factory=lambda *_: self)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        structlog.configure(logger_factory=self._factory)
+        self.show(None)
+        self._thread.join(2)
+
+    def show(self, item: str | dict[str, Any] | None) -> None:
+        with contextlib.suppress(queue.Full):  # the recording has it all
+            self._items.put_nowait(item)
+
+    debug = info = warning = error = show
+
+    def _draw(self) -> None:
+        live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False)
+        # With the terminal gone there is nobody to show it to.
+        with contextlib.suppress(OSError), live if err.is_terminal else contextlib.nullcontext():
+            while (item := self._items.get()) is not None:
+                if isinstance(item, str):
+                    print(item, file=sys.stderr, flush=True)
+                elif err.is_terminal:
+                    live.update(status_view(item), refresh=True)
+                else:
+                    print(status_line(item), file=sys.stderr, flush=True)
+
+
+async def _show(session: Session, screen: _Screen) -> None:
+    await session.started.wait()
+    while True:
+        await asyncio.sleep(_REDRAW_S if err.is_terminal else _REPORT_S)
+        screen.show(session.status(_MOST_ROWS))

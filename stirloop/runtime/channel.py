@@ -1,0 +1,168 @@
+"""One run per file on a machine, and the local channel that `set` and `status` use.
+
+The channel listens on loopback and wants a token, which lies in a file that only its user can read.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import hmac
+import json
+import os
+import secrets
+import socket
+import tempfile
+from collections.abc import AsyncIterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import filelock
+import platformdirs
+
+from stirloop.base.errors import InputError, PlantUnreachableError
+from stirloop.base.files import cannot_create
+
+if TYPE_CHECKING:
+    from stirloop.runtime.session import Session
+
+_LOOPBACK = "127.0.0.1"
+_REQUEST_WITHIN_S = 5.0
+_REPLY_WITHIN_S = 120.0  # a new tuning may have to be compiled
+
+
+def _state_folder() -> Path:
+    chosen = os.environ.get("STIRLOOP_STATE")
+    return Path(chosen) if chosen else platformdirs.user_state_path("stirloop")
+
+
+def _key(run_file: Path) -> str:
+    return hashlib.sha256(os.fsencode(run_file.resolve())).hexdigest()[:20]
+
+
+class Claim:
+    """Holds a run file's lock, which the system releases however the process ends."""
+
+    def __init__(self, run_file: Path) -> None:
+        self._run_file = run_file
+        key = _key(run_file)
+        self._address, self._last = (_state_folder() / f"{key}.{end}" for end in ("json", "last"))
+        # Outside the user's own folders, so that another user's run of the file is seen too.
+        shared = Path(
+            "/tmp" if os.name == "posix" and os.access("/tmp", os.W_OK) else tempfile.gettempdir()
+        )
+        self._lock = filelock.FileLock(shared / f"stirloop-{key}.lock", timeout=0, mode=0o666)
+
+    def __enter__(self) -> Self:
+        try:
+            self._lock.acquire()
+        except (filelock.Timeout, PermissionError):
+            message = "is already running on this machine; see `stirloop status`, or stop that run"
+            raise InputError(message, file=str(self._run_file)) from None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def last_recording(self) -> Path | None:
+        try:
+            return Path(os.fsdecode(self._last.read_bytes()))
+        except OSError:
+            return None
+
+    @contextlib.asynccontextmanager
+    async def serving(self, session: "Session") -> AsyncIterator[None]:
+        token = secrets.token_hex(16)
+        clients: set[asyncio.Task[Any]] = set()
+
+        def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            clients.add(task := asyncio.create_task(_answer(session, token, reader, writer)))
+            task.add_done_callback(clients.discard)
+
+        server = await asyncio.start_server(accept, _LOOPBACK, 0)
+        try:
+            port = server.sockets[0].getsockname()[1]
+            address = {"file": str(self._run_file), "port": port, "token": token}
+            _write_private(self._address, json.dumps(address).encode())
+            _write_private(self._last, os.fsencode(session.recorder.path.absolute()))
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                self._address.unlink()
+            server.close()
+            for task in clients:
+                task.cancel()
+            await asyncio.gather(*clients, return_exceptions=True)
+
+
+def _write_private(path: Path, content: bytes) -> None:
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor, scratch = tempfile.mkstemp(dir=path.parent)  # readable by this user alone
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(content)
+        Path(scratch).replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{cannot_create(path, error)}; set STIRLOOP_STATE to a writable folder"
+        ) from None
+
+
+async def _answer(
+    session: "Session", token: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+) -> None:
+    reply: dict[str, Any]
+    # Anything but a well-formed request with the token is hung up on.
+    with contextlib.closing(writer), contextlib.suppress(OSError, ValueError, RecursionError):
+        given, _, text = (await asyncio.wait_for(reader.readline(), _REQUEST_WITHIN_S)).partition(
+            b" "
+        )
+        if not hmac.compare_digest(given, token.encode()):
+            return
+        request = json.loads(text)
+        try:
+            if "change" in request:
+                reply = await session.change(request.get("loop"), request["change"], "operator")
+            else:
+                reply = session.status()
+        except InputError as error:
+            reply = {"refused": str(error)}
+        writer.write(json.dumps(reply).encode() + b"\n")
+        await writer.drain()
+
+
+def running() -> list[dict[str, Any]]:
+    """The addresses of this user's runs that are in progress."""
+    addresses = []
+    for path in sorted(_state_folder().glob("*.json")):
+        with contextlib.suppress(OSError, ValueError):
+            address = json.loads(path.read_bytes())
+            try:
+                with Claim(Path(address["file"])):
+                    path.unlink()  # its run was killed
+            except InputError:
+                addresses.append(address)
+    return addresses
+
+
+def ask(run_file: Path | None, request: Mapping[str, Any]) -> dict[str, Any]:
+    """Send a request to the run of `run_file`, or to the only run. An empty one asks for status."""
+    addresses = running()
+    if run_file is not None:
+        addresses = [item for item in addresses if _key(Path(item["file"])) == _key(run_file)]
+    if not addresses:
+        raise PlantUnreachableError(
+            f"{run_file or 'no run of yours'} is {'not ' * bool(run_file)}running"
+        )
+    if len(addresses) > 1:
+        raise InputError("name the run file: " + ", ".join(item["file"] for item in addresses))
+    (address,) = addresses
+    try:
+        with socket.create_connection((_LOOPBACK, address["port"]), _REPLY_WITHIN_S) as connection:
+            connection.sendall(f"{address['token']} {json.dumps(request)}\n".encode())
+            with connection.makefile("rb") as stream:
+                reply: dict[str, Any] = json.loads(stream.readline())
+    except (OSError, ValueError):
+        raise PlantUnreachableError(f"the run of {address['file']} does not answer") from None
+    if "refused" in reply:
+        raise InputError(reply["refused"])
+    return reply

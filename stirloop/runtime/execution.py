@@ -1,0 +1,274 @@
+"""One run of a plan, from connecting to the safe stop."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import structlog
+
+from stirloop.base.errors import InputError, PlantUnreachableError
+from stirloop.base.files import require_new
+from stirloop.base.plain import plain
+from stirloop.drivers.interface import Driver
+from stirloop.drivers.link import Link
+from stirloop.drivers.simulated import SimulatedDriver
+from stirloop.runtime.channel import Claim
+from stirloop.runtime.clock import Clock, VirtualClock, WallClock
+from stirloop.runtime.hil import PlantProcess
+from stirloop.runtime.loop.blueprint import Parts
+from stirloop.runtime.loop.loop import Loop, Plugs
+from stirloop.runtime.loop.pacing import ClockPacer
+from stirloop.runtime.plan import Plan
+from stirloop.runtime.realtime import real_time
+from stirloop.runtime.recording.reader import Store
+from stirloop.runtime.recording.writer import Recorder
+from stirloop.runtime.resume import Resumption, find_resumption
+from stirloop.runtime.routing import InnerLoop, route
+from stirloop.runtime.scheduler import Scheduler
+from stirloop.runtime.scores import judge
+from stirloop.runtime.session import Session
+
+log = structlog.get_logger()
+
+_HOUSEKEEPING_S = 0.25
+_TICK_GRACE_S = 0.5
+_STOP_MARGIN_S = 1.0
+
+
+@dataclass(frozen=True)
+class Options:
+    record: Path
+    plant: Literal["simulated", "served", "live"] = "simulated"
+    speed: float | None = None
+    """By default the file's. Infinite with a served plant means lockstep."""
+    resume: bool = False
+    resume_from: Path | None = None
+    durable: bool = True
+
+
+class Execution(Session):
+    """Making one does all the slow work of design and compiling. `run` can be awaited once."""
+
+    def __init__(self, plan: Plan, options: Options) -> None:
+        super().__init__(plan, options.plant, _speed(plan, options))
+        self._options = options
+        self._paced = math.isfinite(self.speed)
+        self._stopping = asyncio.Event()
+        self._process: PlantProcess | None = None
+        self._resumption: Resumption | None = None
+        self._problems: list[str] = []
+        self._clock: Clock = (
+            WallClock(self.speed)
+            if self._paced
+            else VirtualClock(self._advance_served if self.plant == "served" else None)
+        )
+        with plan.sources.document.locating():
+            if not plan.loops:
+                raise InputError(
+                    "is required to run; add a table such as [loops.temperature]", "loops"
+                )
+            if self.plant != "simulated" and not plan.links:
+                raise InputError("is required to reach a plant; add [links.NAME]", "links")
+            if not self._paced and self.end == math.inf and not plan.settings.stop_when:
+                raise InputError(
+                    'is required at speed "max"; or give stop_when or a speed', "duration"
+                )
+        self._simulated = plan.plant(self.speed) if self.plant != "live" else None
+        self._modes = {name: plan.first_mode(name, self.plant == "live") for name in plan.loops}
+        self._parts = plan.build(self._modes, self.plant == "simulated")
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self) -> Store:
+        """Returns the recording. However it ends, the safe values are written first."""
+        options = self._options
+        async with contextlib.AsyncExitStack() as stack:
+            claim = None
+            if self._paced and self.plan.sources.path:
+                claim = stack.enter_context(Claim(self.plan.sources.path))
+            require_new(options.record)
+            await self._connect(stack)
+            if options.resume:
+                earlier = options.resume_from or (claim.last_recording() if claim else None)
+                self._resumption = find_resumption(self.plan, earlier, self.speed)
+            self.recorder = Recorder(options.record, self.plan.sources.contents, options.durable)
+            try:
+                self._assemble()
+                if claim:
+                    await stack.enter_async_context(claim.serving(self))
+                if self._paced:
+                    stack.enter_context(real_time(self.plan.settings.realtime))
+                await self._control()
+            finally:
+                if trouble := self.recorder.close():
+                    log.error(trouble, recording=str(options.record))
+        store = Store(options.record)
+        if trouble:
+            store.facts["problems"] = [*self._problems, trouble]
+        if self.plan.settings.expect:
+            store.facts["expectations"] = plain(judge(self.plan.settings.expect, store))
+            self.recorder.amend(expectations=store.facts["expectations"])
+        return store
+
+    async def _connect(self, stack: contextlib.AsyncExitStack) -> None:
+        if self.plant == "simulated":
+            return
+        urls = {}
+        if self.plant == "served":
+            self._process = await stack.enter_async_context(PlantProcess(self.plan, self.speed))
+            urls = self._process.urls
+            log.info(f"a simulated plant is served at {', '.join(urls.values())}")
+        elif self.speed != 1:
+            log.warning(f"speed is {self.speed:g}, which suits a served plant and no real one")
+        self.links = self.plan.make_links(self._clock.now, urls)
+        stack.push_async_callback(close_links, self.links)
+        await open_links(self.links)
+
+    def _assemble(self) -> None:
+        resumed = self._resumption
+        self.describe_run(self._modes, resumed.states if resumed else {})
+        for name, parts in self._parts.items():
+            for warning in parts.warnings:
+                log.warning(warning)
+                self.recorder.event(0.0, name, "warning", {"text": warning})
+            self.loops[name] = Loop(
+                self.plan.loops[name], parts, self._plugs(name, parts), self.recorder
+            )
+            if resumed:
+                self.loops[name].resume(resumed.states[name])
+            elif self._options.resume:
+                self.loops[name].submit(self.loops[name].prepare({"mode": "advisory"}, "resume"))
+
+    def _plugs(self, name: str, parts: Parts) -> Plugs:
+        plan, settings = self.plan, self.plan.loops[name].settings
+        inner = {
+            item.cascade: InnerLoop(self.loops, item.cascade)
+            for item in settings.manipulate.values()
+            if item.cascade
+        }
+        plant = self._simulated if self.plant == "simulated" else None
+        simulated = plant and SimulatedDriver(
+            plant,
+            self._clock.pause,
+            {signal: tag for link in plan.links.values() for signal, tag in link.tags.items()},
+            plan.link_of,
+        )
+        routes: dict[str, Driver] = {}
+        for signal in parts.signals:
+            item = settings.manipulate.get(signal)
+            loop = item.cascade if item else signal.removeprefix("loops.").removesuffix(".permit")
+            if loop in inner and (item or signal.startswith("loops.")):
+                routes[signal] = inner[loop]
+            else:
+                routes[signal] = simulated or self.links[plan.link_of[signal]]
+        patience = (settings.faults.ride_through + 1) * settings.sample_time
+        return Plugs(
+            route(routes, tuple(settings.manipulate)),
+            lambda _: ClockPacer(self._clock, settings.sample_time, settings.time_budget, patience),
+            plant.output_names if plant else (),
+            (lambda: plant.truth) if plant else list,
+            saves_state=self._paced,
+        )
+
+    async def _control(self) -> None:
+        start = self._resumption.time if self._resumption else 0.0
+        scheduler = Scheduler(list(self.loops.values()), self._clock, start, max(self.end, start))
+        if self._process and self._paced:
+            await self._process.release(start)
+        if self._stopping.is_set():  # while connecting
+            scheduler.stop()
+        self.running = True
+        self.started.set()
+        ticking = asyncio.create_task(scheduler.run())
+        waiting = [asyncio.create_task(job) for job in (self._stopping.wait(), self._keep_house())]
+        ended = "stopped"
+        try:
+            await asyncio.wait([ticking, *waiting], return_when=asyncio.FIRST_COMPLETED)
+            if not self._stopping.is_set():
+                ended = (
+                    "stop_when"
+                    if any(loop.finished for loop in self.loops.values())
+                    else "duration"
+                )
+        finally:
+            self.running = False
+            scheduler.stop()
+            # A second cancellation must not come between the last tick and the safe values.
+            ending = asyncio.create_task(self._end(ticking, waiting))
+            while not ending.done():
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.shield(ending)
+        for task in (ticking, *waiting):
+            if not task.cancelled():
+                task.result()
+        self.recorder.describe(ended=ended, problems=self._problems)
+
+    async def _end(self, ticking: asyncio.Task[None], waiting: list[asyncio.Task[Any]]) -> None:
+        await asyncio.wait([ticking], timeout=_TICK_GRACE_S)
+        for task in (ticking, *waiting):
+            task.cancel()
+        await asyncio.wait([ticking, *waiting])
+        timeouts = [link.timeout for link in self.plan.links.values()]
+        limit = 3 * max(timeouts, default=0.0) + _STOP_MARGIN_S
+        await asyncio.gather(*(self._make_safe(loop, limit) for loop in self.loops.values()))
+        if self._simulated and self._simulated.has_diverged:
+            self._problems.append("the simulated plant diverged")
+
+    async def _make_safe(self, loop: Loop, limit: float) -> None:
+        """Each loop on its own, so that a dead link delays no other's safe values."""
+        arrived = False
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(limit):
+                arrived = await loop.stop(self.time)
+                if not arrived and self.links:  # the back-off may hide a link that is there again
+                    await asyncio.gather(*(link.retry_now() for link in self.links.values()))
+                    arrived = await loop.stop(self.time)
+        if not arrived:
+            self._problems.append(f"loop {loop.name}: a safe value was not confirmed at the stop")
+        loop.close()
+
+    async def _keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(_HOUSEKEEPING_S)
+            self.journal.time = self.time
+            self.journal.alarm("disk", self.recorder.trouble)
+
+    async def _advance_served(self, time: float) -> None:
+        if self._process:
+            await self._process.advance_to(time)
+        for link in self.links.values():
+            await link.retry_now()
+
+
+async def open_links(links: Mapping[str, Link]) -> None:
+    """Connect them all, and report every one that fails together."""
+    results = await asyncio.gather(
+        *(link.open() for link in links.values()), return_exceptions=True
+    )
+    errors = [result for result in results if result is not None]
+    for error in errors:
+        if not isinstance(error, PlantUnreachableError):
+            raise error
+    if errors:
+        raise PlantUnreachableError("\n".join(map(str, errors)))
+
+
+async def close_links(links: Mapping[str, Link]) -> None:
+    await asyncio.gather(*(link.close() for link in links.values()))
+
+
+def _speed(plan: Plan, options: Options) -> float:
+    if options.plant == "simulated":
+        # Beside links, the file's speed is that of the served plant.
+        return options.speed or (None if plan.links else plan.settings.speed) or math.inf
+    speed = options.speed or plan.settings.speed or 1.0
+    if speed == math.inf and options.plant == "live":
+        raise InputError(
+            '"max" needs a simulated plant; use --simulate, or --hil --lockstep', "speed"
+        )
+    return speed

@@ -1,0 +1,193 @@
+"""A loop as its table describes it, checked and ready to be built any number of times."""
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from stirloop.base.errors import InputError, Problems, under
+from stirloop.controllers.build import build_regulator, controller_model, resolve_limits
+from stirloop.controllers.limits import Limiter
+from stirloop.controllers.regulator import Regulator
+from stirloop.controllers.setpoints import Setpoints
+from stirloop.controllers.settings import ControllerSettings
+from stirloop.models.condition import Condition
+from stirloop.models.model import Model
+from stirloop.runtime.loop.changes import Configuration, Prepared, prepare
+from stirloop.runtime.settings import Change, LoopSettings, parse_loop
+from stirloop.runtime.sources import Sources
+
+# A fallback law controls the same signals, on the same clock, within the same limits.
+_FIXED_FOR_FALLBACK = ("sample_time", "setpoint", "manipulate")
+_LENT_TO_FALLBACK = ("model", "parameters", "initial", "hold")
+_MOST_CHECKED_SETPOINTS = 24
+
+
+@dataclass(frozen=True)
+class ScheduledChange:
+    time: float
+    key: str
+    table: Mapping[str, Any]
+
+
+@dataclass
+class Parts:
+    """The things with state that one run of a loop needs."""
+
+    limiter: Limiter
+    regulators: list[Regulator]
+    """The law, then the fallback law if there is one."""
+    setpoints: Setpoints
+    configuration: Configuration
+    scheduled: list[tuple[float, Prepared]]
+    trips: list[Condition]
+    stop_when: Condition | None
+    signals: tuple[str, ...]
+    """All that the loop reads, the manipulated inputs first."""
+    essential: set[str]
+    warnings: list[str]
+
+
+@dataclass
+class Blueprint:
+    name: str
+    table: Mapping[str, Any]
+    settings: LoopSettings
+    model: Model | None
+    sources: Sources
+    changes: list[ScheduledChange] = field(default_factory=list)
+    stop_when: str | None = None
+    permits: Sequence[str] = ()
+    follows: Sequence[str] = ()
+    cascaded: dict[str, str] = field(default_factory=dict)
+    """Controlled output to the loop that sets its setpoint."""
+
+    @classmethod
+    def parse(
+        cls, name: str, table: Mapping[str, Any], run_model: str | None, sources: Sources
+    ) -> "Blueprint":
+        settings = parse_loop(table)
+        return cls(name, table, settings, _model(settings, run_model, sources), sources)
+
+    def build(self, mode: str, plant: Model | None, tagged: Collection[str] | None) -> Parts:
+        """`tagged` are the signals that the links offer, if there are links."""
+        with under(f"loops.{self.name}"):
+            settings = self.settings
+            limits = resolve_limits(
+                settings.manipulate, self.model, settings.sample_time, "manipulate"
+            )
+            limiter = Limiter(limits, settings.transfer_samples)
+            visited = self._setpoints_visited()
+            regulators = [
+                build_regulator(settings, self.model, limiter, visited, self.sources.file)
+            ]
+            if settings.fallback is not None:
+                with under("fallback"):
+                    regulators.append(self._fallback(limiter, visited))
+            configuration = Configuration(
+                self.table, settings.manipulate, limits, mode, self.model, settings.sample_time
+            )
+            configuration.after(Change.model_construct(manual=settings.manual), regulators[0])
+            trips = self._trips(plant, tagged, regulators[0])
+        scheduled, planned, problems = [], configuration, Problems()
+        for item in self.changes:
+            with problems.under(item.key):
+                prepared, planned = prepare(item.table, "event", planned, regulators[0])
+                scheduled.append((item.time, prepared))
+        stop_when = None
+        with problems.under("stop_when"):
+            stop_when = self._condition(self.stop_when, plant, tagged) if self.stop_when else None
+        problems.raise_any()
+
+        warnings = [text for regulator in regulators for text in regulator.design.warnings]
+        disturbances = [name for regulator in regulators for name in regulator.disturbances]
+        for name in dict.fromkeys(disturbances):
+            if tagged is not None and name not in tagged and name not in settings.hold:
+                warnings.append(f"{name} has no tag, so it is taken to stay at its initial value")
+                disturbances = [other for other in disturbances if other != name]
+        essential = [
+            *settings.manipulate,
+            *(name for regulator in regulators for name in regulator.essential),
+            *disturbances,
+            *(name for trip in trips for name in trip.signals),
+            *self.permits,
+        ]
+        measured = [name for regulator in regulators for name in regulator.outputs]
+        signals = (
+            *settings.manipulate,
+            *measured,
+            *essential,
+            *(stop_when.signals if stop_when else ()),
+        )
+        return Parts(
+            limiter,
+            regulators,
+            Setpoints(settings.setpoint),
+            configuration,
+            scheduled,
+            trips,
+            stop_when,
+            tuple(dict.fromkeys(signals)),
+            set(essential),
+            [f"loops.{self.name}: {text}" for text in dict.fromkeys(warnings)],
+        )
+
+    def _setpoints_visited(self) -> list[dict[str, float]]:
+        setpoints = Setpoints(self.settings.setpoint)
+        visited = setpoints.corners()
+        for item in self.changes:
+            change = Change.parse(item.table).setpoint
+            setpoints.change(
+                {n: p for n, p in change.items() if n in setpoints.schedules}, item.time
+            )
+            visited += [corner for corner in setpoints.corners() if corner not in visited]
+        if len(visited) > _MOST_CHECKED_SETPOINTS:  # a long profile is checked at its extremes
+            ends = [
+                pick(visited, key=lambda row: row[name])
+                for name, pick in itertools.product(setpoints.schedules, (min, max))
+            ]
+            return [visited[0], *ends, visited[-1]]
+        return visited
+
+    def _fallback(self, limiter: Limiter, visited: list[dict[str, float]]) -> Regulator:
+        own = self.settings.fallback or {}
+        problems = Problems()
+        for key in own:
+            if key in _FIXED_FOR_FALLBACK or key in LoopSettings.model_fields.keys() - set(
+                ControllerSettings.model_fields
+            ):
+                problems.add(key, "belongs to the loop, and cannot differ for its fallback")
+        problems.raise_any()
+        lent = _FIXED_FOR_FALLBACK + (() if "model" in own else _LENT_TO_FALLBACK)
+        settings = parse_loop({key: self.table[key] for key in lent if key in self.table} | own)
+        model = _model(settings, self.sources.document.data.get("model"), self.sources)
+        return build_regulator(settings, model, limiter, visited, self.sources.file)
+
+    def _trips(
+        self, plant: Model | None, tagged: Collection[str] | None, regulator: Regulator
+    ) -> list[Condition]:
+        policy, problems, trips = self.settings.faults, Problems(), []
+        known = regulator.outputs if regulator.estimator else ()
+        problems.require_known("faults.model_error", policy.model_error, known, "modelled output")
+        for text in policy.trip:
+            with problems.under("faults.trip"):
+                trips.append(self._condition(text, plant, tagged))
+        problems.raise_any()
+        return trips
+
+    def _condition(
+        self, text: str, plant: Model | None, tagged: Collection[str] | None
+    ) -> Condition:
+        model = plant or self.model
+        signals = [*(model.output_names + model.input_names if model else ()), *(tagged or ())]
+        constants = {item.name: item.value for item in self.model.parameters} if self.model else {}
+        return Condition(text, signals, constants)
+
+
+def _model(settings: LoopSettings, run_model: str | None, sources: Sources) -> Model | None:
+    name = settings.model or run_model
+    with under("model"):
+        model = sources.model(name) if name else None
+    if model and set(settings.hold) >= set(model.state_names):
+        raise InputError("leaves the model no state", "hold")
+    return controller_model(settings, model)

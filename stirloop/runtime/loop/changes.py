@@ -1,0 +1,82 @@
+"""Changes to a running loop, checked before they are accepted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stirloop.base.errors import InputError, Problems, under
+from stirloop.controllers.build import resolve_limits
+from stirloop.controllers.law import Law
+from stirloop.controllers.limits import InputLimits
+from stirloop.controllers.regulator import Regulator
+from stirloop.controllers.settings import InputSettings
+from stirloop.models.model import Model
+from stirloop.runtime.settings import Change, parse_loop
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """The part of a loop's settings that changes can alter."""
+
+    table: Mapping[str, Any]
+    inputs: Mapping[str, InputSettings]
+    limits: tuple[InputLimits, ...]
+    mode: str
+    model: Model | None
+    sample_time: float
+
+    def after(self, change: Change, regulator: Regulator) -> "Configuration":
+        """Raises InputError if the change does not suit this configuration."""
+        problems = Problems()
+        keys = regulator.law.Settings.model_fields
+        problems.require_known("setpoint", change.setpoint, regulator.design.controlled, "output")
+        problems.require_known("manual", change.manual, self.inputs, "input")
+        problems.require_known("limits", change.limits, self.inputs, "input")
+        problems.require_known("tuning", change.tuning, keys, f"key of {self.table['law']}")
+        problems.raise_any()
+        inputs, limits, mode = self.inputs, self.limits, change.mode or self.mode
+        if change.limits:
+            inputs = {**inputs, **{n: inputs[n].merged(item) for n, item in change.limits.items()}}
+            limits = resolve_limits(inputs, self.model, self.sample_time, "limits")
+        for name, value in change.manual.items():
+            low, high = limits[list(inputs).index(name)][:2]
+            if not low <= value <= high:
+                problems.add(
+                    f"manual.{name}", f"{value:g} is outside the limits {low:g} to {high:g}"
+                )
+        if change.manual and mode != "manual":
+            problems.add("manual", f'the loop is in {mode}; give mode = "manual" with the value')
+        problems.raise_any()
+        table = regulator.law.Settings.retuned(self.table, change.tuning)
+        return replace(self, table=table, inputs=inputs, limits=limits, mode=mode)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A change that has passed its checks, with the law that its tuning needs."""
+
+    table: Mapping[str, Any]
+    """As the user wrote it, which is how it is recorded."""
+    change: Change
+    source: str
+    law: Law[Any] | None = None
+
+
+def prepare(
+    table: Mapping[str, Any], source: str, configuration: Configuration, regulator: Regulator
+) -> tuple[Prepared, Configuration]:
+    """Building a law takes time, so this runs before the run or on a thread, never in a tick."""
+    change = Change.parse(table)
+    if not any((change.setpoint, change.mode, change.manual, change.limits, change.tuning)):
+        raise InputError(f"nothing to change; give one of {', '.join(Change.model_fields)}")
+    following, law = configuration.after(change, regulator), None
+    if change.tuning:
+        with under("tuning"):
+            settings, old = parse_loop(following.table), regulator.law
+            law_class = type(old).variant(settings)
+            if law_class is not type(old):
+                raise InputError("this needs another kind of model; start a new run for it")
+            law = law_class(settings, regulator.design, regulator.sample)
+            for setpoint in regulator.design.setpoints:
+                regulator.check_setpoint(setpoint, law)
+    return Prepared(table, change, source, law), following

@@ -1,0 +1,112 @@
+"""Where and for how long a law may compute: inline when quick, and on a thread when not."""
+
+import asyncio
+import contextlib
+import math
+import queue
+import threading
+from collections.abc import Callable
+from time import perf_counter
+from typing import Protocol
+
+from stirloop.controllers.law import Sample
+from stirloop.runtime.clock import Clock
+
+TIMED_OUT = -1.0
+_LONGEST_INLINE_S = 2e-3
+_FORGETTING = 0.98
+_DEFAULT_BUDGET = 0.8
+_SHORTEST_DEADLINE_S = 0.5
+
+
+class Pacer(Protocol):
+    cutoff: float
+    """Of the last job: NaN if it ran freely, TIMED_OUT, or the question at which it was told
+    that it was out of time. A replay gives the same answers."""
+
+    async def run(self, job: Callable[[], None], sample: Sample) -> None: ...
+
+    def is_stale(self, time: float) -> bool:
+        """Whether a move for the tick at `time` is too old to be written."""
+
+    def close(self) -> None: ...
+
+
+class ClockPacer:
+    """A job has `budget` wall seconds before it is asked to stop, and is abandoned, like a move
+    that comes too late, after the `patience` in process time for which its loop rides through.
+    """
+
+    def __init__(self, clock: Clock, sample_time: float, budget: float | None, patience: float):
+        self._clock = clock
+        self._paced = math.isfinite(clock.speed)
+        self._budget = budget or (_DEFAULT_BUDGET * sample_time / clock.speed or math.inf)
+        self._deadline = max(patience / clock.speed, _SHORTEST_DEADLINE_S)
+        self._patience = self._deadline * clock.speed if self._paced else patience
+        self._slowest = math.inf
+        self._started = 0.0
+        self._questions = 0
+        self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
+        self._busy = False
+        self.cutoff = math.nan
+
+    async def run(self, job: Callable[[], None], sample: Sample) -> None:
+        if self._busy:  # the abandoned job still has the law
+            self.cutoff = TIMED_OUT
+            return
+        self.cutoff, self._questions, self._started = math.nan, 0, perf_counter()
+        sample.out_of_time = self._out_of_time
+        if not self._paced:
+            job()
+        elif self._slowest < _LONGEST_INLINE_S:
+            self._timed(job)
+        else:
+            await self._offload(job)
+
+    def is_stale(self, time: float) -> bool:
+        return self._clock.now() - time > self._patience
+
+    def close(self) -> None:
+        if self._jobs:
+            self._jobs.put(None)
+
+    def _timed(self, job: Callable[[], None]) -> None:
+        start = perf_counter()
+        job()
+        earlier = _FORGETTING * self._slowest if self._slowest < math.inf else 0.0
+        self._slowest = max(perf_counter() - start, earlier)
+
+    def _out_of_time(self) -> bool:
+        self._questions += 1
+        if math.isnan(self.cutoff) and perf_counter() - self._started > self._budget:
+            self.cutoff = self._questions
+        return not math.isnan(self.cutoff)
+
+    async def _offload(self, job: Callable[[], None]) -> None:
+        loop, done = asyncio.get_running_loop(), asyncio.Event()
+
+        def work() -> None:
+            try:
+                self._timed(job)
+            finally:
+                self._busy = False
+                with contextlib.suppress(RuntimeError):  # the run has ended meanwhile
+                    loop.call_soon_threadsafe(done.set)
+
+        if self._jobs is None:
+            self._jobs = queue.SimpleQueue()
+            # A daemon, unlike a pool's thread, lets the process end while a law hangs.
+            threading.Thread(target=_serve, args=(self._jobs,), name="law", daemon=True).start()
+        self._busy = True
+        self._jobs.put(work)
+        try:
+            async with asyncio.timeout(self._deadline):
+                await done.wait()
+        except TimeoutError:
+            if self._busy:
+                self.cutoff = TIMED_OUT
+
+
+def _serve(jobs: queue.SimpleQueue[Callable[[], None] | None]) -> None:
+    while job := jobs.get():
+        job()

@@ -1,0 +1,119 @@
+"""The row that a loop records at each tick, and the names of its columns."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from stirloop.controllers.law import Status
+from stirloop.drivers.interface import Outcome, Quality, Reading
+from stirloop.runtime.loop.modes import Mode
+from stirloop.runtime.recording.layout import Column, Layout
+
+if TYPE_CHECKING:
+    from stirloop.runtime.loop.blueprint import Blueprint, Parts
+    from stirloop.runtime.loop.loop import Loop
+
+_MODES = {mode: float(code) for code, mode in enumerate(Mode)}
+_STATUSES = {status: float(code) for code, status in enumerate(Status)}
+_QUALITIES = tuple(quality.name.lower() for quality in Quality)
+_OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
+
+
+def reading_column(signal: str, manipulated: Sequence[str]) -> str:
+    return f"{signal}.readback" if signal in manipulated else signal
+
+
+def _estimated(blueprint: "Blueprint", parts: "Parts") -> tuple[str, ...]:
+    regulator = parts.regulators[0]
+    if blueprint.settings.estimator != "ekf" or regulator.estimator is None:
+        return ()
+    return (*regulator.design.model.state_names, *blueprint.settings.estimate)
+
+
+def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Layout:
+    """The columns, in the order in which `row_maker` fills them."""
+    settings, model = blueprint.settings, blueprint.model
+    inputs, modes = tuple(settings.manipulate), tuple(Mode)
+
+    def each(names: Sequence[str], suffix: str, labels: tuple[str, ...] = ()) -> list[Column]:
+        return [Column(name + suffix, labels) for name in names]
+
+    columns = [
+        Column("time_s"),
+        Column("mode", modes),
+        Column("lateness_s"),
+        Column("compute_s"),
+        *(Column(reading_column(name, inputs)) for name in parts.signals),
+        *each(parts.signals, ".quality", _QUALITIES),
+        *each(tuple(settings.setpoint), ".setpoint"),
+        *each(inputs, ""),
+        *each(inputs, ".requested"),
+        *each(inputs, ".command"),
+        *each(inputs, ".outcome", _OUTCOMES),
+        *each(inputs, ".at_limit"),
+        *each(truths, ".true"),
+        *each(_estimated(blueprint, parts), ".estimate"),
+        *(Column(f"law.{name}") for name in parts.regulators[0].law.diagnostic_names),
+        Column("law.status", tuple(Status)),
+        Column("loop.requested_mode", modes),
+        Column("loop.missed"),
+        Column("loop.read_s"),
+        Column("loop.closing", exported=False),
+        *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(parts.regulators))),
+    ]
+    return Layout(
+        columns=tuple(columns),
+        law=settings.law,
+        sample_time=settings.sample_time,
+        time_unit=model.time_unit if model else "s",
+        controlled=tuple(settings.setpoint),
+        manipulated=inputs,
+        signals=parts.signals,
+        units={v.name: v.unit for v in model.states + model.inputs if v.unit} if model else {},
+    )
+
+
+RowMaker = Callable[[float, float, float, int, bool, list[Reading], list[float]], list[float]]
+
+
+def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
+    modes, actuation, primary = loop.modes, loop.actuation, parts.regulators[0]
+    estimating = bool(_estimated(blueprint, parts))
+    names = primary.design.model.parameter_names if estimating else ()
+    estimated = [names.index(name) for name in blueprint.settings.estimate]
+
+    def row(
+        time: float,
+        lateness: float,
+        compute: float,
+        missed: int,
+        closing: bool,
+        readings: list[Reading],
+        truth: list[float],
+    ) -> list[float]:
+        law, sample = loop.law, primary.sample
+        return [
+            time,
+            _MODES[modes.actual],
+            lateness,
+            compute,
+            *[math.nan if reading[1] is Quality.BAD else reading[0] for reading in readings],
+            *[reading[1] for reading in readings],
+            *loop.setpoints.at(time),
+            *actuation.applied,
+            *law.requested,
+            *actuation.commands,
+            *actuation.outcomes,
+            *actuation.sides(),
+            *truth,
+            *([*sample.state, *sample.parameters[estimated]] if estimating else ()),
+            *primary.law.diagnostics,
+            _STATUSES[law.status],
+            _MODES[modes.requested],
+            missed,
+            readings[-1][3],
+            closing,
+            *[item.pacer.cutoff for item in loop.laws],
+        ]
+
+    return row

@@ -1,0 +1,270 @@
+"""A run file, checked: the one place that assembles a run's parts from its tables."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from stirloop.base import capacity
+from stirloop.base.errors import InputError, Problems, unknown
+from stirloop.drivers.interface import permit_signal
+from stirloop.drivers.link import Link
+from stirloop.drivers.registry import parse_link
+from stirloop.drivers.settings import LinkSettings, Tag
+from stirloop.models.model import Model
+from stirloop.models.model_file import require_finite_start
+from stirloop.plants.settings import PlantSettings, WatchdogSettings
+from stirloop.plants.simulated import SimulatedPlant, check_plant
+from stirloop.runtime.loop.blueprint import Blueprint, Parts, ScheduledChange
+from stirloop.runtime.loop.rows import layout
+from stirloop.runtime.scores import check_expectations
+from stirloop.runtime.settings import Change, Event, RunSettings
+from stirloop.runtime.sources import Sources
+
+_WATCHDOG_SAMPLES, _WATCHDOG_WALL_S = 10, 2.0
+_SHORTEST_SAMPLE_S = 1e-6
+
+
+class _UnusedLink(LinkSettings[Tag]):
+    """A link in a replay: it says which signals there were, and needs none of its own files."""
+
+    def transport(self, points: object) -> NoReturn:
+        raise InputError("a replay opens no link")
+
+    @classmethod
+    def like(cls, table: Mapping[str, Any]) -> "_UnusedLink":
+        tags: dict[str, Any] = {name: {} for name in _subtables(table.get("tags"))}
+        return cls.parse({"url": "", "tags": tags} | ({"permit": {}} if "permit" in table else {}))
+
+
+class Plan:
+    """Making one checks tables and names. `build` also designs the laws, which takes longer."""
+
+    def __init__(self, sources: Sources, offline: bool = False) -> None:
+        self._offline = offline
+        self.sources = sources
+        self.model: Model | None = None
+        self.links: dict[str, LinkSettings[Any]] = {}
+        self.loops: dict[str, Blueprint] = {}
+        self.link_of: dict[str, str] = {}
+        """Signal to the link that carries it."""
+        with sources.document.locating():
+            self._parse(sources.document.data)
+            self._connect()
+
+    @property
+    def name(self) -> str:
+        return self.sources.document.name
+
+    def first_mode(self, loop: str, over_links: bool) -> str:
+        return self.loops[loop].settings.mode or ("advisory" if over_links else "auto")
+
+    def build(self, modes: Mapping[str, str], simulated: bool) -> dict[str, Parts]:
+        """Fresh parts for each loop in `modes`, which gives the mode it starts in."""
+        problems, built = Problems(), {}
+        tagged = self.link_of.keys() if self.links else None
+        for name, mode in modes.items():
+            with problems.under():
+                built[name] = parts = self.loops[name].build(mode, self.model, tagged)
+                self._check_signals(name, parts, simulated, problems)
+        with self.sources.document.locating():
+            problems.raise_any()
+            if built.keys() == self.loops.keys() and not self._offline:
+                truths = self.model.output_names if self.model and simulated else ()
+                layouts = {name: layout(self.loops[name], built[name], truths) for name in built}
+                check_expectations(self.settings.expect, layouts)
+        return built
+
+    def plant(self, speed: float) -> SimulatedPlant:
+        with self.sources.document.locating():
+            if self.model is None:
+                raise InputError("is required to simulate or serve the plant", "model")
+            problems = Problems()
+            known = self.model.output_names + self.model.input_names
+            for name, link in self.links.items():
+                problems.require_known(
+                    f"links.{name}.tags", link.tags, known, "signal of the model"
+                )
+            problems.raise_any()
+            return SimulatedPlant(self.model, self._plant_settings(speed), self.settings.events)
+
+    def make_links(self, now: Callable[[], float], urls: Mapping[str, str] = {}) -> dict[str, Link]:
+        """Not yet connected. `urls` redirects them to private servers."""
+        problems, links = Problems(), {}
+        for name, settings in self.links.items():
+            with problems.under(f"links.{name}"):
+                target = settings.redirected(urls[name]) if name in urls else settings
+                links[name] = Link(name, target, self.inputs, now)
+        with self.sources.document.locating():
+            problems.raise_any()
+        return links
+
+    def _parse(self, data: dict[str, Any]) -> None:
+        if "derivatives" in data:
+            raise InputError("this is a model file; a run file names one, and has [loops.NAME]")
+        problems = Problems()
+        with problems.under():
+            self.settings = RunSettings.parse(data)
+        # The loops and links are checked even if the top is wrong, to report everything at once.
+        model_name = data.get("model") if isinstance(data.get("model"), str) else None
+        with problems.under("model"):
+            self.model = self.sources.model(model_name) if model_name else None
+        tables = {key: _subtables(data.get(key)) for key in ("loops", "links")}
+        capacity.require_at_most(len(tables["loops"]), capacity.LOOPS, "loops", "loops")
+        for name, table in tables["loops"].items():
+            with problems.under(f"loops.{name}"):
+                usable = model_name if self.model else None
+                self.loops[name] = Blueprint.parse(name, table, usable, self.sources)
+        for name, table in tables["links"].items():
+            with problems.under(f"links.{name}"):
+                self.links[name] = (
+                    _UnusedLink.like(table)
+                    if self._offline
+                    else parse_link(table, self.sources.folder)
+                )
+        problems.raise_any()
+
+    def _connect(self) -> None:
+        problems, settings = Problems(), self.settings
+        writers: dict[str, str] = {}
+        for name, loop in self.loops.items():
+            if loop.settings.sample_time < _SHORTEST_SAMPLE_S:
+                problems.add(f"loops.{name}.sample_time", "must be at least a microsecond")
+            loop.follows = list(dict.fromkeys(self._feeders(loop, writers)))
+            for signal, item in loop.settings.manipulate.items():
+                with problems.under(f"loops.{name}.manipulate.{signal}"):
+                    if writers.setdefault(signal, name) != name:
+                        raise InputError(f"is also manipulated by loop {writers[signal]}")
+                    if item.cascade is not None:
+                        self._cascade(name, signal, item.cascade)
+        self.inputs = {*(self.model.input_names if self.model else ())} | {
+            signal
+            for signal, name in writers.items()
+            if self.loops[name].settings.manipulate[signal].cascade is None
+        }
+        for name, link in self.links.items():
+            with problems.under(f"links.{name}"):
+                link.points(name, self.inputs)
+            for signal in link.tags:
+                if self.link_of.setdefault(signal, name) != name:
+                    problems.add(
+                        f"links.{name}.tags.{signal}", f"is also on {self.link_of[signal]}"
+                    )
+        for number, event in enumerate(settings.events, start=1):
+            with problems.under(f"events.{number}"):
+                self._schedule(event, self.sources.document.data["events"][number - 1], number)
+        if self.model:
+            with problems.under():
+                check_plant(self.model, settings.plant, settings.events)
+                with problems.under("plant"):
+                    start = self.model.with_values(
+                        settings.plant.parameters, settings.plant.initial
+                    )
+                    require_finite_start(start)
+        problems.raise_any()
+        for loop in self.loops.values():
+            loop.changes.sort(key=lambda item: item.time)
+            loop.permits = self._permits(loop)
+        if self.loops:
+            fastest = min(self.loops.values(), key=lambda loop: loop.settings.sample_time)
+            fastest.stop_when = settings.stop_when
+
+    def _feeders(self, loop: Blueprint, writers: Mapping[str, str]) -> list[str]:
+        used = {*loop.settings.setpoint, *(loop.model.input_names if loop.model else ())}
+        return [name for signal, name in writers.items() if signal in used]
+
+    def _cascade(self, outer: str, signal: str, inner: str) -> None:
+        others = [name for name in self.loops if name != outer]
+        if inner not in others:
+            raise InputError(unknown("inner loop", inner, others), "cascade")
+        controlled = self.loops[inner].settings.setpoint
+        if signal not in controlled:
+            raise InputError(
+                f"loop {inner} controls {', '.join(controlled)}, not {signal}", "cascade"
+            )
+        self.loops[inner].cascaded[signal] = outer
+        masters = [outer]
+        for master in masters:
+            masters += [m for m in self.loops[master].cascaded.values() if m not in masters]
+        if inner in masters:
+            raise InputError("these loops set one another's setpoints in a circle", "cascade")
+
+    def _permits(self, loop: Blueprint) -> list[str]:
+        """The permits of the links that the loop writes to, and of its inner loops."""
+        permits = []
+        for signal, item in loop.settings.manipulate.items():
+            link = self.link_of.get(signal)
+            if item.cascade:
+                permits.append(permit_signal(f"loops.{item.cascade}"))
+            elif link and self.links[link].permit:
+                permits.append(permit_signal(link))
+                self.link_of[permits[-1]] = link
+            elif not self.links and any(e.permit is not None for e in self.settings.events):
+                permits.append(permit_signal("plant"))
+        return list(dict.fromkeys(permits))
+
+    def _schedule(self, event: Event, table: Mapping[str, Any], number: int) -> None:
+        if event.fault and event.fault.link is not None and event.fault.link not in self.links:
+            raise InputError(unknown("link", event.fault.link, self.links), "fault.link")
+        change = {key: value for key, value in table.items() if key in Change.model_fields}
+        if change:
+            loop = self.loops[self.loop_for(event.loop, event)]
+            loop.changes.append(ScheduledChange(event.at, f"events.{number}", change))
+
+    def loop_for(self, name: str | None, change: Change) -> str:
+        """The loop that a change is meant for."""
+        if name is not None:
+            if name not in self.loops:
+                raise InputError(unknown("loop", name, self.loops), "loop")
+            return name
+        inputs = {*change.manual, *change.limits}
+        fitting = [
+            name
+            for name, loop in self.loops.items()
+            if change.setpoint.keys() <= loop.settings.setpoint.keys()
+            and inputs <= loop.settings.manipulate.keys()
+        ]
+        if len(fitting) == 1 or len(self.loops) == 1:
+            return (fitting or list(self.loops))[0]
+        raise InputError(f"is required; the loops are {', '.join(self.loops) or 'missing'}", "loop")
+
+    def _check_signals(self, name: str, parts: Parts, simulated: bool, problems: Problems) -> None:
+        manipulate = self.loops[name].settings.manipulate
+        offered = self.model.output_names + self.model.input_names if self.model else ()
+        for signal in parts.signals:
+            if "." in signal or (signal in manipulate and manipulate[signal].cascade):
+                continue
+            if self.links and signal not in self.link_of:
+                spare = [tag for tag in self.link_of if tag.casefold() == signal.casefold()]
+                hint = f" (there is one for {spare[0]})" if spare else ""
+                key = f"links.{next(iter(self.links))}.tags"
+                problems.add(key, f"loop {name} needs a tag for {signal}{hint}")
+            elif simulated and self.model and signal not in offered:
+                problems.add(f"loops.{name}", f"uses {signal}, which the run's model does not have")
+            elif simulated and signal in manipulate and self.model and signal in self.model.outputs:
+                problems.add(
+                    f"loops.{name}.manipulate.{signal}", "is not an input of the run's model"
+                )
+
+    def _plant_settings(self, speed: float) -> PlantSettings:
+        """A file with a heartbeat gets a watchdog, as the PLC that it describes must have."""
+        plant, loops = self.settings.plant, [loop.settings for loop in self.loops.values()]
+        watchdog = plant.watchdog
+        if watchdog is None and loops and any(link.heartbeat for link in self.links.values()):
+            timeout = _WATCHDOG_SAMPLES * min(loop.sample_time for loop in loops)
+            at_least = _WATCHDOG_WALL_S * speed if math.isfinite(speed) else 0.0
+            watchdog = WatchdogSettings.model_construct(timeout=max(timeout, at_least))
+        if watchdog is None:
+            return plant
+        safe = {
+            name: item.safe
+            for loop in loops
+            for name, item in loop.manipulate.items()
+            if item.safe is not None and not item.cascade
+        }
+        watchdog = watchdog.model_copy(update={"shed": safe | watchdog.shed})
+        return plant.model_copy(update={"watchdog": watchdog})
+
+
+def _subtables(value: object) -> dict[str, dict[str, Any]]:
+    items = value.items() if isinstance(value, dict) else ()
+    return {name: table for name, table in items if isinstance(table, dict)}

@@ -1,0 +1,1 @@
+"""Recordings: one SQLite file per run, written off the loop and complete in itself."""

@@ -1,0 +1,60 @@
+"""The recording format. docs/recording.md describes it for other readers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+FORMAT_VERSION = 1
+APPLICATION_ID = 0x5354_4C50  # "STLP"
+
+# Rows are stored in blocks, since SQLite gives up the interpreter lock for every row it inserts,
+# and a busy loop would make the writer wait milliseconds to get it back each time.
+SCHEMA = """
+CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE files (name TEXT PRIMARY KEY, content BLOB NOT NULL);
+CREATE TABLE loops (name TEXT PRIMARY KEY, layout TEXT NOT NULL, state TEXT);
+CREATE TABLE blocks (loop TEXT NOT NULL, crc32 INTEGER NOT NULL, data BLOB NOT NULL);
+CREATE INDEX blocks_by_loop ON blocks (loop);
+CREATE TABLE events (
+    time_s REAL NOT NULL, loop TEXT NOT NULL, kind TEXT NOT NULL, data TEXT NOT NULL
+);
+"""
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    labels: tuple[str, ...] = ()
+    """If there are any, a value is an index into them."""
+    exported: bool = True
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a loop's rows hold."""
+
+    columns: tuple[Column, ...]
+    law: str
+    sample_time: float
+    time_unit: str
+    controlled: tuple[str, ...]
+    manipulated: tuple[str, ...]
+    signals: tuple[str, ...]
+    units: Mapping[str, str]
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "Layout":
+        return cls(
+            tuple(Column(c["name"], tuple(c["labels"]), c["exported"]) for c in data["columns"]),
+            data["law"],
+            data["sample_time"],
+            data["time_unit"],
+            tuple(data["controlled"]),
+            tuple(data["manipulated"]),
+            tuple(data["signals"]),
+            data["units"],
+        )
+
+    @property
+    def places(self) -> dict[str, int]:
+        return {column.name: place for place, column in enumerate(self.columns)}

@@ -1,0 +1,163 @@
+"""Reading a recording, also while it is being written or after a crash."""
+
+import contextlib
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError, unknown
+from stirloop.base.files import reason
+from stirloop.runtime.recording.layout import APPLICATION_ID, FORMAT_VERSION, Layout
+
+_SQLITE_HEADER = b"SQLite format 3\0"
+
+
+class Event(NamedTuple):
+    time_s: float
+    loop: str
+    """Empty for an event of the whole run."""
+    kind: str
+    data: dict[str, Any]
+
+
+class UnknownNameError(KeyError):
+    """A KeyError whose message prints without quotes."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def is_recording(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
+
+
+class Store:
+    """The tables of a recording. It holds no file open between calls."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not is_recording(path):
+            raise InputError("is not a stirloop recording", file=str(path))
+        (identity,), (version,) = (
+            next(self.query(f"PRAGMA {name}")) for name in ("application_id", "user_version")
+        )
+        if identity != APPLICATION_ID:
+            raise InputError("is a database, but not a stirloop recording", file=str(path))
+        if version > FORMAT_VERSION:
+            message = (
+                f"has format {version}, newer than {FORMAT_VERSION}; upgrade stirloop to read it"
+            )
+            raise InputError(message, file=str(path))
+        with self.guarding():
+            self.facts: dict[str, Any] = {
+                key: json.loads(text) for key, text in self.query("SELECT key, value FROM run")
+            }
+            self.layouts = {
+                name: Layout.from_json(json.loads(text))
+                for name, text in self.query("SELECT name, layout FROM loops ORDER BY rowid")
+            }
+        if "name" not in self.facts or not self.layouts:
+            raise self.damaged("the run ended before anything was recorded")
+
+    def query(self, sql: str, *values: Any) -> Iterator[tuple[Any, ...]]:
+        uri = f"{self.path.absolute().as_uri()}?mode=ro"
+        with self.guarding(), contextlib.closing(sqlite3.connect(uri, uri=True)) as connection:
+            yield from connection.execute(sql, values)
+
+    def files(self) -> dict[str, bytes]:
+        return dict(self.query("SELECT name, content FROM files"))
+
+    def events(self) -> list[Event]:
+        rows = self.query("SELECT time_s, loop, kind, data FROM events ORDER BY rowid")
+        with self.guarding():
+            return [Event(time, loop, kind, json.loads(data)) for time, loop, kind, data in rows]
+
+    def states(self) -> dict[str, Any]:
+        with self.guarding():
+            rows = self.query("SELECT name, state FROM loops")
+            return {name: json.loads(text) if text else None for name, text in rows}
+
+    def blocks(self, loop: str) -> Iterator[Array]:
+        """The loop's rows, a block at a time, with labelled columns as their numbers."""
+        width = len(self.layouts[loop].columns)
+        sql = "SELECT crc32, data FROM blocks WHERE loop = ? ORDER BY rowid"
+        for checksum, data in self.query(sql, loop):
+            if (
+                not isinstance(data, bytes)
+                or zlib.crc32(data) != checksum
+                or len(data) % (8 * width)
+            ):
+                raise self.damaged(f"a block of rows of loop {loop} fails its checksum")
+            yield np.frombuffer(data, "<f8").reshape(-1, width)
+
+    def choose_loop(self, name: str | None) -> str:
+        if name is None and len(self.layouts) > 1:
+            raise InputError(f"is required; the loops are {', '.join(self.layouts)}", "--loop")
+        if name is not None and name not in self.layouts:
+            raise InputError(unknown("loop", name, self.layouts), "--loop", str(self.path))
+        return name or next(iter(self.layouts))
+
+    def damaged(self, why: str) -> InputError:
+        return InputError(f"is damaged: {why}", file=str(self.path))
+
+    @contextlib.contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Turns what damaged content raises into a message."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
+            raise self.damaged(str(error)) from None
+
+
+class LoopRecord(Mapping[str, NDArray[Any]]):
+    """One loop's columns, named as in an export. Each is read from the file when asked for."""
+
+    def __init__(self, store: Store, loop: str) -> None:
+        self._store, self._loop = store, loop
+        self.layout = store.layouts[loop]
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {c.name: place for place, c in enumerate(self.layout.columns) if c.exported}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        values = self.numbers(name)[0]
+        labels = self.layout.columns[self._places[name]].labels
+        return labelled(values, labels) if labels else values
+
+    def numbers(self, *names: str) -> list[Array]:
+        """Several columns in one pass over the file, with labels as their numbers."""
+        for name in names:
+            if name not in self._places:
+                raise UnknownNameError(unknown("column", name, self._places))
+        places = [self._places[name] for name in names]
+        parts = [block[:, places] for block in self._store.blocks(self._loop)]
+        return [np.concatenate([np.zeros(0), *(p[:, i] for p in parts)]) for i in range(len(names))]
+
+
+def labelled(codes: Array, labels: tuple[str, ...]) -> NDArray[Any]:
+    """The label for each code, and an empty one for NaN."""
+    return np.array([*labels, ""]).take(np.nan_to_num(codes, nan=len(labels)).astype(int))

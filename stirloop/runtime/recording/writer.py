@@ -1,0 +1,184 @@
+"""Writing a recording from a thread of its own, so that the disk never delays a loop."""
+
+import contextlib
+import json
+import sqlite3
+import struct
+import threading
+import time
+import zlib
+from collections import deque
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from stirloop.base.errors import InputError
+from stirloop.base.files import cannot_create
+from stirloop.base.plain import plain
+from stirloop.runtime.recording.layout import APPLICATION_ID, FORMAT_VERSION, SCHEMA, Layout
+
+_FLUSH_EVERY_S = 0.25
+_STALLED_AFTER_S = 2.0
+_CLOSE_WITHIN_S = 5.0
+_BLOCK_BYTES = 1 << 20
+_BACKLOG_BYTES = 64 << 20
+_BACKLOG_EVENTS = 100_000
+
+_SET_FACT = "INSERT OR REPLACE INTO run VALUES (?, ?)"
+
+Statement = tuple[str, tuple[Any, ...]]
+
+
+class Recorder:
+    """While the disk fails, rows wait in memory up to a bound, and `trouble` says so.
+
+    `durable` has each flush reach the disk, so that it outlasts a power cut too.
+    """
+
+    def __init__(self, path: Path, files: Mapping[str, bytes], durable: bool = True) -> None:
+        self.path = path
+        self.lost_rows = 0
+        self.recent: dict[str, deque[bytes]] = {}
+        """Each loop's last rows, packed, for a display that has asked through `keep_recent`."""
+        self._rows: dict[str, deque[bytes]] = {}
+        self._statements: deque[Statement] = deque()
+        self._unwritten: list[Statement] = []
+        self._states: dict[str, str] = {}
+        self._queued_bytes = self._written_bytes = 0
+        self._error = ""
+        self._flushed_at = time.monotonic()
+        self._closing = threading.Event()
+        self._connection = _create(path, durable)
+        for name, content in files.items():
+            self._statements.append(("INSERT INTO files VALUES (?, ?)", (name, content)))
+        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._thread.start()
+
+    @property
+    def trouble(self) -> str:
+        if self._error:
+            return f"the recording cannot be written: {self._error}"
+        stalled = self._thread.is_alive() and time.monotonic() - self._flushed_at > _STALLED_AFTER_S
+        return "the recording's disk has stalled" if stalled else ""
+
+    def add_loop(self, name: str, layout: Layout) -> Callable[[list[float]], None]:
+        """Returns the function that records one of the loop's rows."""
+        self._statements.append(("INSERT INTO loops VALUES (?, ?, NULL)", (name, _json(layout))))
+        packer, rows = struct.Struct(f"<{len(layout.columns)}d"), deque[bytes]()
+        self._rows = {**self._rows, name: rows}  # the thread may be walking the old table
+
+        def record(row: list[float]) -> None:
+            packed = packer.pack(*row)
+            if self.recent:
+                self.recent[name].append(packed)
+            if self._queued_bytes - self._written_bytes > _BACKLOG_BYTES:
+                self.lost_rows += 1
+            else:
+                self._queued_bytes += packer.size
+                rows.append(packed)
+
+        return record
+
+    def keep_recent(self, rows: int) -> None:
+        self.recent = {name: deque(maxlen=rows) for name in self._rows}
+
+    def event(self, time_s: float, loop: str, kind: str, data: dict[str, Any]) -> None:
+        if len(self._statements) < _BACKLOG_EVENTS:
+            values = time_s, loop, kind, _json(data)
+            self._statements.append(("INSERT INTO events VALUES (?, ?, ?, ?)", values))
+
+    def describe(self, **facts: Any) -> None:
+        self._statements.extend((_SET_FACT, (key, json.dumps(fact))) for key, fact in facts.items())
+
+    def amend(self, **facts: Any) -> None:
+        """Add facts after closing. On a disk that has failed they are left out."""
+        if self.trouble:
+            return
+        with (
+            contextlib.suppress(sqlite3.Error),
+            contextlib.closing(sqlite3.connect(self.path.absolute())) as connection,
+            connection,
+        ):
+            connection.executemany(_SET_FACT, [(key, _json(fact)) for key, fact in facts.items()])
+
+    def save_state(self, loop: str, state: Mapping[str, Any]) -> None:
+        """Only a loop's latest state is kept."""
+        self._states[loop] = json.dumps({**state, "saved_at": time.time()})
+
+    def close(self) -> str:
+        """Write what is left, within a bounded time. Returns what went wrong, if anything."""
+        self._closing.set()
+        self._thread.join(_CLOSE_WITHIN_S)
+        lost = f"{self.lost_rows} rows were not recorded" if self.lost_rows else ""
+        return self.trouble or lost
+
+    def _work(self) -> None:
+        with contextlib.closing(self._connection) as connection:
+            while not self._closing.wait(_FLUSH_EVERY_S):
+                self._flush()
+            self._flush()
+            # One file is easier to copy than three. A reader may prevent it, and that is no harm.
+            with contextlib.suppress(sqlite3.Error):
+                connection.execute("PRAGMA journal_mode = DELETE")
+
+    def _flush(self) -> None:
+        batch = self._unwritten
+        if not batch:  # while one keeps failing, the rest waits where it is bounded
+            self._gather(batch)
+        try:
+            if batch:
+                self._write(batch)
+        except (sqlite3.Error, OSError) as error:
+            self._error = str(error)
+            return
+        self._written_bytes += sum(len(v[2]) for sql, v in batch if "INTO blocks" in sql)
+        batch.clear()
+        recovered, self._error, self._flushed_at = bool(self._error), "", time.monotonic()
+        if recovered:
+            self._flush()
+
+    def _gather(self, batch: list[Statement]) -> None:
+        # Rows are counted first, so that none is written without the events that led to it.
+        waiting = [(name, rows, len(rows)) for name, rows in self._rows.items()]
+        batch.extend(self._statements.popleft() for _ in range(len(self._statements)))
+        for name, rows, count in waiting:
+            while count:
+                taken = min(count, max(1, _BLOCK_BYTES // len(rows[0])))
+                data = b"".join([rows.popleft() for _ in range(taken)])
+                batch.append(
+                    ("INSERT INTO blocks VALUES (?, ?, ?)", (name, zlib.crc32(data), data))
+                )
+                count -= taken
+        while self._states:
+            loop, state = self._states.popitem()
+            batch.append(("UPDATE loops SET state = ? WHERE name = ?", (state, loop)))
+
+    def _write(self, batch: list[Statement]) -> None:
+        with self._connection:
+            for sql, values in batch:
+                self._connection.execute(sql, values)
+
+
+def _create(path: Path, durable: bool) -> sqlite3.Connection:
+    try:
+        path.open("x").close()
+    except OSError as error:
+        raise cannot_create(path, error) from None
+    connection = None
+    try:
+        connection = sqlite3.connect(path.absolute(), timeout=0.1, check_same_thread=False)
+        connection.executescript(
+            f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}; PRAGMA journal_mode = WAL;"
+            f"BEGIN; PRAGMA application_id = {APPLICATION_ID};"
+            f"PRAGMA user_version = {FORMAT_VERSION}; {SCHEMA} COMMIT;"
+        )
+    except sqlite3.Error as error:
+        if connection:
+            connection.close()
+        path.unlink(missing_ok=True)
+        raise InputError(f"cannot be written: {error}", file=str(path)) from None
+    return connection
+
+
+def _json(value: Any) -> str:
+    return json.dumps(plain(value))

@@ -1,0 +1,1 @@
+"""Feeding a recording, or a historian's table, through the same loop code."""

@@ -1,0 +1,172 @@
+"""A replay: the loops of a plan, driven by tapes instead of a plant and a scheduler."""
+
+import heapq
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from stirloop.base.errors import InputError, under, unknown
+from stirloop.base.plain import plain
+from stirloop.base.table import Table
+from stirloop.runtime.clock import Clock, VirtualClock, WallClock
+from stirloop.runtime.loop.loop import Loop, Plugs
+from stirloop.runtime.plan import Plan
+from stirloop.runtime.recording.reader import Store
+from stirloop.runtime.recording.writer import Recorder
+from stirloop.runtime.replay.comparison import Comparison
+from stirloop.runtime.replay.tape import Tape, TapePacer, recorded_tape, table_tape
+from stirloop.runtime.session import Session
+from stirloop.runtime.sources import Sources
+
+log = structlog.get_logger()
+
+
+def recorded_plan(store: Store) -> Plan:
+    with store.guarding():
+        return Plan(Sources.stored(store.facts["name"], store.files()), offline=True)
+
+
+class Replay(Session):
+    """With a `config` the loops are that file's; the plant's response stays the recorded one."""
+
+    def __init__(
+        self,
+        source: Store | Table,
+        config: Sources | None,
+        record: Path,
+        *,
+        speed: float = math.inf,
+        tolerance: float = 0.0,
+        headers: Mapping[str, str] = {},
+    ) -> None:
+        if config:
+            plan = Plan(config, offline=True)
+        elif isinstance(source, Store):
+            plan = recorded_plan(source)
+        else:
+            raise InputError("a table of plant data needs a run file", "--config")
+        super().__init__(plan, "recorded", speed)
+        self._exact = config is None
+        self._record, self._tolerance = record, tolerance
+        self._stopped = False
+        self._clock: Clock = WallClock(speed) if math.isfinite(speed) else VirtualClock()
+        self._resumed: Mapping[str, Any] = {}
+        self._tapes: dict[str, Tape] = {}
+        if isinstance(source, Store):
+            self._prepare_recording(source)
+        else:
+            self._prepare_table(source, headers)
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._clock.interrupt()
+
+    async def run(self) -> dict[str, Any]:
+        """For each loop, its ticks and how each compared column differs."""
+        self.recorder = Recorder(self._record, self.plan.sources.contents, durable=False)
+        try:
+            self.describe_run(self._modes, self._resumed)
+            for name, tape in self._tapes.items():
+                plugs = Plugs(tape, partial(TapePacer, tape))
+                self.loops[name] = Loop(
+                    self.plan.loops[name], self._parts[name], plugs, self.recorder
+                )
+                if name in self._resumed:
+                    self.loops[name].resume(self._resumed[name])
+            comparisons = {
+                name: Comparison(loop, self._tapes[name], self._tolerance)
+                for name, loop in self.loops.items()
+            }
+            self.running = True
+            self.started.set()
+            await self._play(comparisons)
+            self.recorder.describe(ended="stopped" if self._stopped else "duration")
+        finally:
+            self.running = False
+            self._clock.close()
+            self.recorder.close()
+        loops = {
+            name: {"ticks": item.ticks, "signals": plain(item.differences)}
+            for name, item in comparisons.items()
+        }
+        same = not any(d.ticks for item in comparisons.values() for d in item.differences.values())
+        return {"identical": same, "complete": not self._stopped, "loops": loops}
+
+    def _prepare_recording(self, store: Store) -> None:
+        plan, recorded = self.plan, list(store.layouts)
+        lone = len(recorded) == len(plan.loops) == 1
+        names = {name: recorded[0] if lone else name for name in plan.loops}
+        with plan.sources.document.locating():
+            for name, old in names.items():
+                if old not in recorded:
+                    raise InputError(unknown("recorded loop", name, recorded), f"loops.{name}")
+            self._modes = {name: store.facts["modes"][old] for name, old in names.items()}
+            self._parts = plan.build(self._modes, simulated=False)
+            for name, old in names.items():
+                settings = plan.loops[name].settings
+                with under(f"loops.{name}"):
+                    if set(settings.manipulate) != set(store.layouts[old].manipulated):
+                        inputs = ", ".join(store.layouts[old].manipulated)
+                        raise InputError(f"must be the recorded inputs, {inputs}", "manipulate")
+                    signals = self._parts[name].signals
+                    self._tapes[name] = recorded_tape(store, old, signals, settings.sample_time)
+        self._resumed = (store.facts.get("resumed") or {}) if self._exact else {}
+
+    def _prepare_table(self, table: Table, headers: Mapping[str, str]) -> None:
+        self._modes = dict.fromkeys(self.plan.loops, "auto")
+        for loop in self.plan.loops.values():  # nobody is there to resume after a gap in the data
+            faults = loop.settings.faults.model_copy(update={"latch": False})
+            loop.settings = loop.settings.model_copy(update={"faults": faults})
+        self._parts = self.plan.build(self._modes, simulated=False)
+        known = {signal for parts in self._parts.values() for signal in parts.signals}
+        for signal in headers.keys() - known:
+            raise InputError(unknown("signal", signal, sorted(known)), "--column")
+        for name, loop in self.plan.loops.items():
+            signals, settings = self._parts[name].signals, loop.settings
+            self._tapes[name] = table_tape(
+                table, headers, signals, tuple(settings.manipulate), settings.sample_time
+            )
+        self.end = float(table.time[-1])
+
+    async def _play(self, comparisons: Mapping[str, Comparison]) -> None:
+        def ticks(order: int, name: str) -> Iterator[tuple[float, int, str, list[float]]]:
+            return ((row[0], order, name, row) for row in self._tapes[name].rows())
+
+        merged = heapq.merge(*(ticks(order, name) for order, name in enumerate(self._tapes)))
+        for count, (time, _, name, row) in enumerate(merged):
+            if not count:
+                self._clock.start(time, 1)
+            if not await self._clock.sleep_until(time, 0) or self._stopped:
+                return
+            self._tapes[name].row = row
+            await self._tick(self.loops[name], self._tapes[name], time)
+            comparisons[name].add_tick()
+
+    async def _tick(self, loop: Loop, tape: Tape, time: float) -> None:
+        while tape.changes and tape.changes[0][0] <= time:
+            _, source, table = tape.changes.pop(0)
+            if not self._exact:  # the other file's tuning is what is being tried
+                table = {key: value for key, value in table.items() if key != "tuning"}
+            try:
+                if table:
+                    loop.submit(loop.prepare(table, source))
+            except InputError as error:
+                log.warning(f"a recorded change does not suit this file: {error}", time_s=time)
+        for name in self.plan.loops[loop.name].cascaded:
+            if f"{name}.setpoint" in tape.places:
+                loop.remote_setpoints[name] = tape.get(f"{name}.setpoint")
+        missed, closing = int(tape.get("loop.missed", 0)), bool(tape.get("loop.closing", 0))
+        await loop.tick(time, tape.get("lateness_s", 0.0), missed, closing)
+        if not self._exact:  # the next move starts from the input that the plant really had
+            inputs = zip(loop.layout.manipulated, loop.limiter.previous, strict=True)
+            loop.limiter.previous = [_command(tape, name, previous) for name, previous in inputs]
+
+
+def _command(tape: Tape, name: str, otherwise: float) -> float:
+    failed = tape.get(f"{name}.outcome") > 0
+    choices = (math.nan if failed else tape.get(f"{name}.command"), tape.get(name), otherwise)
+    return next((value for value in choices if not math.isnan(value)), otherwise)

@@ -1,0 +1,144 @@
+"""What happened to one loop, tick by tick, and the driver and pacer that play it back."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError, unknown
+from stirloop.base.table import Table
+from stirloop.controllers.law import Sample
+from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written
+from stirloop.runtime.loop.pacing import TIMED_OUT
+from stirloop.runtime.loop.rows import reading_column
+from stirloop.runtime.recording.reader import Store
+
+_QUALITIES = tuple(Quality)
+_AS_RECORDED = "as recorded"
+# A historian's row stands for this many of its usual intervals; a longer gap is a bad reading.
+_LONGEST_GAP = 3
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass
+class Tape:
+    """Rows with the columns of a recording. `row` is the one being played."""
+
+    places: Mapping[str, int]
+    blocks: Iterator[Array]
+    manipulated: Sequence[str]
+    changes: list[tuple[float, str, Mapping[str, Any]]] = field(default_factory=list)
+    """Those that did not come from the run file: (time, source, table)."""
+    row: list[float] = field(default_factory=list)
+
+    def rows(self) -> Iterator[list[float]]:
+        for block in self.blocks:
+            yield from block.tolist()
+
+    def get(self, column: str, otherwise: float = math.nan) -> float:
+        return self.row[self.places[column]] if column in self.places else otherwise
+
+    async def read(self, names: tuple[str, ...], time: float) -> list[Reading]:
+        row, places = self.row, self.places
+        return [
+            Reading(
+                row[places[reading_column(name, self.manipulated)]],
+                _QUALITIES[int(row[places[f"{name}.quality"]])],
+                _AS_RECORDED,
+                time,
+            )
+            for name in names
+        ]
+
+    async def write(self, demands: Sequence[Demand], time: float, beat: bool) -> list[Written]:
+        """Whatever is asked for, the plant got what the tape says."""
+        results = []
+        for demand in demands:
+            outcome = self.get(f"{demand.name}.outcome")
+            known = Outcome.APPLIED if math.isnan(outcome) else Outcome(int(outcome))
+            results.append(Written(known, _AS_RECORDED, self.get(demand.name)))
+        return results
+
+
+class TapePacer:
+    """Runs each job inline, and lets it run out of time exactly where the recorded one did."""
+
+    def __init__(self, tape: Tape, law: int) -> None:
+        self._tape, self._column = tape, f"loop.cutoff{law}"
+        self._questions = 0
+        self.cutoff = math.nan
+
+    async def run(self, job: Callable[[], None], sample: Sample) -> None:
+        self.cutoff, self._questions = self._tape.get(self._column), 0
+        if self.cutoff != TIMED_OUT:
+            sample.out_of_time = self._out_of_time
+            job()
+
+    def is_stale(self, time: float) -> bool:
+        return False  # a move that came too late is on the tape as a refused write
+
+    def close(self) -> None:
+        """There is no thread to end."""
+
+    def _out_of_time(self) -> bool:
+        self._questions += 1
+        return self._questions >= self.cutoff
+
+
+def recorded_tape(store: Store, loop: str, signals: Sequence[str], sample_time: float) -> Tape:
+    layout = store.layouts[loop]
+    if sample_time != layout.sample_time:
+        raise InputError(f"must be the recording's, {layout.sample_time:g} s", "sample_time")
+    for name in signals:
+        if name not in layout.signals:
+            raise InputError(unknown("recorded signal", name, layout.signals))
+    changes = [
+        (event.time_s, event.data["source"], event.data["change"])
+        for event in store.events()
+        if event.loop == loop and event.kind == "change" and event.data["source"] != "event"
+    ]
+    return Tape(layout.places, store.blocks(loop), layout.manipulated, changes)
+
+
+def table_tape(
+    table: Table,
+    headers: Mapping[str, str],
+    signals: Sequence[str],
+    manipulated: Sequence[str],
+    sample_time: float,
+) -> Tape:
+    """At each tick, the table's latest row. Its inputs act from their row on."""
+    count = int(table.time[-1] / sample_time + 1e-6) + 1
+    usual = float(np.median(np.diff(table.time))) if len(table.time) > 1 else sample_time
+    values = {
+        name: np.ones(len(table.time)) if "." in name else table.column(headers.get(name, name))
+        for name in signals  # a historian has no permit; the loop is taken to have had it
+    }
+
+    def at(name: str, times: Array) -> Array:
+        # A logger's stamps jitter, so a row just after a tick still belongs to it.
+        rows = np.searchsorted(table.time, times + 0.1 * min(usual, sample_time), "right") - 1
+        fresh = times - table.time[rows] <= _LONGEST_GAP * usual
+        return np.where(fresh, values[name][rows], np.nan)
+
+    def columns(ticks: Array) -> dict[str, Array]:
+        times, before = (np.round(k * sample_time, 9) for k in (ticks, np.maximum(ticks - 1, 0)))
+        found = {"time_s": times}
+        for name in signals:
+            reading = at(name, before if name in manipulated else times)
+            found[reading_column(name, manipulated)] = reading
+            found[f"{name}.quality"] = np.where(np.isnan(reading), Quality.BAD, Quality.GOOD)
+        for name in manipulated:
+            found[name] = found[f"{name}.command"] = at(name, times)
+            found[f"{name}.outcome"] = np.where(np.isnan(found[name]), Outcome.UNKNOWN, np.nan)
+        return found
+
+    blocks = (
+        np.column_stack(list(columns(np.arange(k, min(k + _ROWS_AT_ONCE, count), 1.0)).values()))
+        for k in range(0, count, _ROWS_AT_ONCE)
+    )
+    places = {name: place for place, name in enumerate(columns(np.zeros(1)))}
+    return Tape(places, blocks, manipulated)

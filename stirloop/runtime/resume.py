@@ -1,0 +1,58 @@
+"""Deciding whether a restarted run may go on from its last saved state."""
+
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import structlog
+
+from stirloop.base.durations import format_duration
+from stirloop.base.errors import InputError
+from stirloop.runtime.plan import Plan
+from stirloop.runtime.recording.reader import Store
+
+log = structlog.get_logger()
+
+_DEFAULT_SAMPLES, _DEFAULT_WALL_S = 10, 60.0
+
+
+class Resumption(NamedTuple):
+    time: float
+    """The process time now, counting the outage."""
+    states: dict[str, Any]
+
+
+def find_resumption(plan: Plan, recording: Path | None, speed: float) -> Resumption | None:
+    """None, with the reason logged, if the run must start afresh."""
+    try:
+        resumption = _resumption(plan, recording, speed)
+    except InputError as error:
+        log.warning(f"not resuming, so starting afresh in advisory: {error}")
+        return None
+    log.info(f"resuming from {recording} at {format_duration(resumption.time)}")
+    return resumption
+
+
+def _resumption(plan: Plan, recording: Path | None, speed: float) -> Resumption:
+    if recording is None:
+        raise InputError("no earlier recording of this file is known")
+    store = Store(recording)
+    states = store.states()
+    if store.files() != plan.sources.contents:
+        raise InputError("the run file or a model has changed since", file=str(recording))
+    if not all(states.values()) or store.facts["speed"] != speed:
+        raise InputError("it holds no saved state for this speed", file=str(recording))
+    latest = max(states.values(), key=lambda state: state["saved_at"])
+    age = (time.time() - latest["saved_at"]) * speed
+    fastest = min(loop.settings.sample_time for loop in plan.loops.values())
+    allowed = plan.settings.resume_within or max(
+        _DEFAULT_SAMPLES * fastest, _DEFAULT_WALL_S * speed
+    )
+    if not 0 <= age <= allowed:
+        message = (
+            f"its state is {format_duration(age)} old; resume_within is {format_duration(allowed)}"
+        )
+        raise InputError(message, file=str(recording))
+    if latest["time"] + age >= plan.settings.duration:
+        raise InputError("that run has reached its duration", file=str(recording))
+    return Resumption(latest["time"] + age, states)
