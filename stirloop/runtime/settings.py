@@ -164,6 +164,8 @@ class RunSettings(Settings):
     links: dict[str, dict[str, Any]] = {}
     events: list[Event] = []
     expect: list[Expectation] = []
+    sweep: dict[str, Any] = {}
+    """What `stirloop sweep` varies. A run ignores it."""
 
 
 @functools.cache
