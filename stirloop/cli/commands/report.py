@@ -1,0 +1,45 @@
+"""`stirloop report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stirloop.base.errors import InputError
+from stirloop.cli import options
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)
+
+
+def report(
+    paths: Annotated[list[Path], typer.Argument(metavar="RECORDING [MORE...] OUT.html")],
+    as_json: options.Json = False,
+) -> None:
+    """Write one self-contained page of plots for a recording, or for several overlaid.
+
+    \b
+    Examples:
+      stirloop report monday.sqlite monday.html
+      stirloop report pid.sqlite dmc.sqlite comparison.html
+    """
+    from stirloop.base.files import require_new
+    from stirloop.cli.output import out, print_json
+    from stirloop.runtime.recording.reader import Store
+    from stirloop.web.page import Page
+    from stirloop.web.report import add_runs
+
+    *recordings, output = paths
+    if not recordings or output.suffix.lower() not in (".html", ".htm"):
+        raise InputError("give the recordings and then the page, as in: monday.sqlite monday.html")
+    require_new(output)
+    stems = [path.stem for path in recordings]
+    runs = {p.stem if stems.count(p.stem) == 1 else str(p): Store(p) for p in recordings}
+    page = Page(f"Report of {', '.join(runs)}")
+    add_runs(page, runs)
+    page.write(output)
+    if as_json:
+        print_json({"file": output, "runs": list(runs)})
+    else:
+        out.print(f"Wrote {output}.")

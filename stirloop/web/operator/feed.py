@@ -1,0 +1,157 @@
+"""What the pages are told. Each item is encoded once, however many pages are open.
+
+This shares the event loop with the ticks, so it gives way after each loop's bounded piece of work.
+"""
+
+import asyncio
+import contextlib
+import json
+import math
+from collections import deque
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from stirloop.base.plain import plain
+from stirloop.controllers.law import Status
+from stirloop.runtime.loop.loop import Loop
+from stirloop.runtime.loop.modes import Mode
+from stirloop.runtime.session import Session, _loop_status
+from stirloop.web.curves import output_column, telling_rows
+
+UPDATE_S = 0.5
+_TREND_UPDATES = 600
+_STRETCHES_PER_UPDATE = 2
+_WAITING_VALUES, _MOST_WAITING_ROWS = 100_000, 2_000
+_PREDICTED_POINTS = 60
+_STALLED_SAMPLES, _STALLED_MARGIN_S = 2, 2.0
+
+Viewer = Callable[[list[str]], None]
+"""Takes an update's items, each a JSON object, and must not wait."""
+
+
+class Feed:
+    def __init__(self, session: Session) -> None:
+        self.viewers: set[Viewer] = set()
+        self._session = session
+        self._loops: list[_LoopFeed] = []
+
+    def join(self, viewer: Viewer) -> None:
+        """The viewer first gets all that a page needs to catch up."""
+        items = [self._run_item()]
+        for loop in self._loops:
+            items += loop.told()
+        viewer(items)
+        self.viewers.add(viewer)
+
+    async def run(self) -> None:
+        session = self._session
+        while not session.started.is_set():
+            self._tell([])
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(UPDATE_S):
+                    await session.started.wait()
+        widest = max(len(loop.layout.columns) for loop in session.loops.values())
+        session.recorder.keep_recent(min(_MOST_WAITING_ROWS, 1 + _WAITING_VALUES // widest))
+        self._loops = [
+            _LoopFeed(loop, session.recorder.recent[name], session.speed)
+            for name, loop in session.loops.items()
+        ]
+        while True:
+            await asyncio.sleep(UPDATE_S)
+            await self.update()
+
+    async def update(self) -> None:
+        items: list[str] = []
+        for loop in self._loops:
+            await asyncio.sleep(0)
+            items += loop.news()
+        self._tell(items)
+
+    def _tell(self, items: list[str]) -> None:
+        items = [self._run_item(), *items]
+        for viewer in tuple(self.viewers):
+            viewer(items)
+
+    def _run_item(self) -> str:
+        session = self._session
+        phase = (
+            "running" if session.running else "ended" if session.started.is_set() else "starting"
+        )
+        return _item("run", session.status(most_loops=0), phase=phase, kept=_TREND_UPDATES)
+
+
+class _LoopFeed:
+    def __init__(self, loop: Loop, waiting: deque[bytes], speed: float) -> None:
+        self._loop, self._waiting = loop, waiting
+        layout = loop.layout
+        places = layout.places
+        columns = {name: output_column(layout, name) for name in layout.controlled}
+        columns |= {f"{name}.setpoint": f"{name}.setpoint" for name in layout.controlled}
+        columns |= {name: name for name in layout.manipulated}
+        self._places = {curve: places[column] for curve, column in columns.items() if column}
+        self._unmeasured = [name for name in layout.controlled if name not in layout.signals]
+        self._patience = _STALLED_SAMPLES * layout.sample_time / speed + _STALLED_MARGIN_S
+        self._ticked_at, self._stalled = monotonic(), False
+        self._faceplate = ""
+        self._trend: deque[str] = deque(maxlen=_TREND_UPDATES)
+        self._updates = 0
+
+    def told(self) -> list[str]:
+        return [self._faceplate, *self._trend] if self._faceplate else []
+
+    def news(self) -> list[str]:
+        loop, trend = self._loop, []
+        if self._waiting:
+            self._ticked_at = monotonic()
+            self._updates += 1
+            curves = self._take_curves()
+            trend.append(_item("trend", loop=loop.name, number=self._updates, curves=curves))
+            self._trend += trend
+        stalled = monotonic() - self._ticked_at > self._patience
+        if self._faceplate and not trend and stalled == self._stalled:
+            return []
+        self._stalled = stalled
+        self._faceplate = _item(
+            "loop",
+            _loop_status(loop),
+            loop=loop.name,
+            stalled=stalled,
+            unmeasured=self._unmeasured,
+            prediction=self._prediction(),
+        )
+        return [self._faceplate, *trend]
+
+    def _take_curves(self) -> dict[str, Any]:
+        waiting = self._waiting
+        rows = np.frombuffer(b"".join(waiting), "<f8").reshape(len(waiting), -1)
+        if len(waiting) == waiting.maxlen:  # older rows were pushed out: a gap, not a straight line
+            rows = np.vstack([np.full_like(rows[0], math.nan), rows])
+            rows[0, 0] = rows[1, 0]
+        waiting.clear()
+        stretch, curves = math.ceil(len(rows) / _STRETCHES_PER_UPDATE), {}
+        for curve, place in self._places.items():
+            kept = telling_rows(rows[:, place], stretch)
+            curves[curve] = {"time_s": rows[kept, 0], "values": rows[kept, place]}
+        return curves
+
+    def _prediction(self) -> dict[str, Any]:
+        """Empty unless the law has a plan that it follows or advises."""
+        loop = self._loop
+        planning = loop.modes.actual in (Mode.AUTO, Mode.ADVISORY) and loop.sensing.ready
+        if not (planning and loop.row) or loop.law.status is Status.HELD:
+            return {}
+        return {
+            name: {
+                key: points[:: math.ceil(len(points) / _PREDICTED_POINTS) or 1]
+                for key, points in curve.items()
+            }
+            for name, curve in (loop.law.regulator.law.prediction() or {}).items()
+            if name in loop.layout.controlled or name in loop.layout.manipulated
+        }
+
+
+def _item(kind: str, status: dict[str, Any] | None = None, **fields: Any) -> str:
+    return json.dumps(plain({**(status or {}), **fields, "kind": kind}), separators=(",", ":"))
