@@ -17,6 +17,7 @@ from stirloop.models.integrator import IntegrationError
 _EVALUATIONS = 200
 _ROUGH_EVALUATIONS = 30
 _RESTARTS = 4
+_SAME_COST = 0.98
 _LARGEST_RATIO = 30
 _REWEIGHTINGS = 5
 _ALIKE = 3
@@ -95,20 +96,23 @@ def _scattered(problem: Problem) -> Iterator[Array]:
 
 
 def _roughly(problem: Problem, free: Mask, others: Iterable[Array]) -> Solution | None:
-    """The best of several short searches. They stop once the residuals look like white noise."""
+    """The best of several short searches, until three agree or only white noise is left."""
     weights = 1 / problem.by_reading(_sizes(problem))
-    best, lowest = None, math.inf
+    best, costs = None, [math.inf]
     # Searching by ratios crosses decades quickly, but only plain steps can change a sign.
     firsts = [(problem.start, True), (problem.start, False)]
     for start, by_ratio in itertools.chain(firsts, zip(others, itertools.repeat(True))):
         if (solution := _evaluate(problem, start, free)) is None:
             continue
         solution = _Search(problem, solution, weights, by_ratio).run(1e-3, _ROUGH_EVALUATIONS)
-        if (cost := np.linalg.norm(weights * solution.residuals)) < 0.98 * lowest:
-            best, lowest = solution, float(cost)
+        costs.append(float(np.linalg.norm(weights * solution.residuals)))
+        if costs[-1] < _SAME_COST * min(costs[:-1]):
+            best = solution
             scaled = solution.residuals / noise(problem, solution.residuals)
             if scaled[1:] @ scaled[:-1] < 0.2 * len(scaled):
                 break
+        if sum(_SAME_COST * cost < min(costs) for cost in costs) >= 3:
+            break
     return best
 
 

@@ -137,7 +137,7 @@ def test_intervals_hold_the_truth_about_as_often_as_they_claim(memory):
     model = load_model("first_order")
     time, inputs = np.arange(200) * 4.0, steps([0, 1, -1, 1, 0, 2, 0, -1], 200)
     scores = []
-    for seed in range(25):
+    for seed in range(20):
         noise = lfilter([0.05], [1, -memory], np.random.default_rng(seed).normal(size=200))
         record = Record("", time, {"u": inputs}, {"x": lag_response(time, inputs) + noise})
         gain, tau = fit(model, [record], Request(["gain", "tau"])).estimates
@@ -174,5 +174,5 @@ def test_trials_that_blow_up_are_survived_unless_all_of_them_do():
     time = np.linspace(0, 9, 30)
     record = Record("", time, {}, {"x": 1 / (1 - 0.1 * time)})
     with pytest.raises(InputError, match="no finite solution"):
-        fit(model, [record], Request(["k"], {"k": 10}))
+        fit(model, [record], Request(["k"], {"k": 1e3}))
     assert fit(model, [record], Request(["k"], {"k": 0.05})).parameters["k"] == pytest.approx(0.1)

@@ -1,4 +1,3 @@
-import os
 from contextlib import suppress
 from datetime import datetime, timedelta
 
@@ -11,7 +10,7 @@ from numpy.testing import assert_array_equal
 from stirloop.base.errors import InputError
 from stirloop.base.table import read_table
 
-EXAMPLES = int(os.environ.get("FUZZ", 150))
+EXAMPLES = 150
 _WORDS = (
     "0 1 2 -1.5 1,5 1.234 1e308 -1e308 1e999 nan Bad time Time_s Date T T.quality (min) [s] "
     "12:30 00:00:01 PM Z +01:00 2024-01-31 01/02/24 0000-00-00 31.12.9999 5-Mar-024"
