@@ -28,13 +28,15 @@ class Limiter:
         """The last command, from which moves are measured."""
         self._transfer_samples = transfer_samples
         self._origin: list[float] = []
-        self._eased = transfer_samples
+        self._eased = 0
+        self.easing = False
 
     def begin_transfer(self) -> None:
-        self._origin, self._eased = list(self.previous), 0
+        self._origin, self._eased, self.easing = list(self.previous), 0, True
 
     def ease(self, requested: list[float]) -> list[float]:
-        if self._eased >= self._transfer_samples:
+        self.easing = self.easing and self._eased < self._transfer_samples
+        if not self.easing:
             return requested
         share = self._eased / self._transfer_samples
         self._eased += 1

@@ -46,11 +46,12 @@ class Link:
         by_role = {point.role: point.name for point in points}
         self._heartbeat = by_role.get(Role.HEARTBEAT)
         self._plant_heartbeat = by_role.get(Role.PLANT_HEARTBEAT)
-        self._beats = 0
+        self._beats, self._beaten_at = 0, -math.inf
         self._heartbeat_trouble = ""
         self._sent: dict[str, tuple[float, float]] = {}
         self._connection = 0
         self._reconnecting: asyncio.Task[None] | None = None
+        self._retrying = asyncio.Lock()
 
     @property
     def signals(self) -> Collection[str]:
@@ -66,10 +67,11 @@ class Link:
         await self._transport.close()
 
     async def retry_now(self) -> None:
-        """If the link is down, try once and wait for the result: for a clock that stands still."""
-        if self.trouble:
-            await self._stop_reconnecting()
-            await self._connect()
+        """If the link is down, try once in place of the back-off, and wait for the result."""
+        async with self._retrying:
+            if self.trouble:
+                await self._stop_reconnecting()
+                await self._connect()
 
     async def probe(self) -> dict[str, tuple[Reading, str]]:
         """For each point's key, its reading and why it could not be written. Writes nothing."""
@@ -102,7 +104,9 @@ class Link:
             except OverflowError as error:
                 results[demand.name] = Written(Outcome.REFUSED, str(error))
                 beat = False
-        if beat and self._heartbeat:
+        # Once for an instant: two loops would toggle a bit back before the plant saw it.
+        if beat and self._heartbeat and time != self._beaten_at:
+            self._beaten_at = time
             values[self._heartbeat] = self._next_beat(self._heartbeat)
         if values:
             results.update(await self._send(values, time))

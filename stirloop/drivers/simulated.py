@@ -37,13 +37,13 @@ def actuate(plant: Plant, name: str, value: float) -> Outcome:
 class SimulatedDriver:
     """Readings pass the checks of their `tags`, and link faults hit the signals on `links`.
 
-    `pause` spends wall time on the run's clock, as a slow reply does.
+    `pause` spends wall time on the run's clock, as a slow reply does, and returns the time then.
     """
 
     def __init__(
         self,
         plant: Plant,
-        pause: Callable[[float], Awaitable[None]],
+        pause: Callable[[float], Awaitable[float]],
         tags: Mapping[str, Tag],
         links: Mapping[str, str],
     ) -> None:
@@ -70,7 +70,7 @@ class SimulatedDriver:
                 results.append(Written(outcome, "", demand.value))
             else:
                 results.append(Written(outcome, _INJECTED))
-        if beat:
+        if beat and not (plant.faults and not demands and plant.fault(FaultKind.DROP)):
             plant.beat()
         return results
 
@@ -89,4 +89,4 @@ class SimulatedDriver:
     async def _stall(self, names: tuple[str, ...]) -> None:
         faults = [self._plant.fault(FaultKind.SLOW, self._links.get(name)) for name in names]
         if delay := max((fault.delay for fault in faults if fault), default=0.0):
-            await self._pause(delay)
+            self._plant.advance_to(await self._pause(delay))

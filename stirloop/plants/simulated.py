@@ -201,8 +201,11 @@ class SimulatedPlant:
         for name, value in self.commands.items():
             self.command(name, value)
 
+    def _shed_values(self) -> dict[str, float]:
+        return self._settings.watchdog.shed if self._settings.watchdog else {}
+
     def _shed(self) -> None:
-        shed = self._settings.watchdog.shed if self._settings.watchdog else {}
+        shed = self._shed_values()
         log.warning("heartbeat stopped; the watchdog sheds", time_s=self.time, inputs=shed)
         for name, value in shed.items():
             self.command(name, value)
@@ -230,6 +233,8 @@ class SimulatedPlant:
         self._freeze()
         if fault.kind is FaultKind.STUCK:
             self._follow_commands()
+            for name, value in self._shed_values().items() if self.is_shed else ():
+                self._actuate(name, value)
 
     def _freeze(self) -> None:
         self._frozen = {

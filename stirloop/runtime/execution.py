@@ -95,7 +95,7 @@ class Execution(Session):
             await self._connect(stack)
             if options.resume:
                 earlier = options.resume_from or (claim.last_recording() if claim else None)
-                self._resumption = find_resumption(self.plan, earlier, self.speed)
+                self._resumption = find_resumption(self.plan, earlier, self.plant, self.speed)
             self.recorder = Recorder(options.record, self.plan.sources.contents, options.durable)
             try:
                 self._assemble()
@@ -142,7 +142,8 @@ class Execution(Session):
             if resumed:
                 self.loops[name].resume(resumed.states[name])
             elif self._options.resume:
-                self.loops[name].submit(self.loops[name].prepare({"mode": "advisory"}, "resume"))
+                orders = self.loops[name].orders
+                orders.pending.append(orders.prepare({"mode": "advisory"}, "resume"))
 
     def _plugs(self, name: str, parts: Parts) -> Plugs:
         plan, settings = self.plan, self.plan.loops[name].settings
@@ -154,7 +155,7 @@ class Execution(Session):
         plant = self._simulated if self.plant == "simulated" else None
         simulated = plant and SimulatedDriver(
             plant,
-            self._clock.pause,
+            self._pause,
             {signal: tag for link in plan.links.values() for signal, tag in link.tags.items()},
             plan.link_of,
         )
@@ -203,10 +204,11 @@ class Execution(Session):
             while not ending.done():
                 with contextlib.suppress(asyncio.CancelledError):
                     await asyncio.shield(ending)
-        for task in (ticking, *waiting):
-            if not task.cancelled():
-                task.result()
-        self.recorder.describe(ended=ended, problems=self._problems)
+            self.recorder.describe(problems=self._problems)
+            for task in (ticking, *waiting):
+                if not task.cancelled():
+                    task.result()
+            self.recorder.describe(ended=ended)
 
     async def _end(self, ticking: asyncio.Task[None], waiting: list[asyncio.Task[Any]]) -> None:
         await asyncio.wait([ticking], timeout=_TICK_GRACE_S)
@@ -226,11 +228,16 @@ class Execution(Session):
             async with asyncio.timeout(limit):
                 arrived = await loop.stop(self.time)
                 if not arrived and self.links:  # the back-off may hide a link that is there again
-                    await asyncio.gather(*(link.retry_now() for link in self.links.values()))
+                    own = {self.plan.link_of.get(name) for name in loop.layout.manipulated}
+                    await asyncio.gather(*(self.links[name].retry_now() for name in own if name))
                     arrived = await loop.stop(self.time)
         if not arrived:
             self._problems.append(f"loop {loop.name}: a safe value was not confirmed at the stop")
         loop.close()
+
+    async def _pause(self, seconds: float) -> float:
+        await self._clock.pause(seconds)
+        return self._clock.now()
 
     async def _keep_house(self) -> None:
         while True:

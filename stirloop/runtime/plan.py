@@ -250,7 +250,9 @@ class Plan:
         plant, loops = self.settings.plant, [loop.settings for loop in self.loops.values()]
         watchdog = plant.watchdog
         if watchdog is None and loops and any(link.heartbeat for link in self.links.values()):
-            timeout = _WATCHDOG_SAMPLES * min(loop.sample_time for loop in loops)
+            periods = [loop.sample_time for loop in loops]
+            # The slowest loop may be the only one that beats.
+            timeout = max(_WATCHDOG_SAMPLES * min(periods), 2 * max(periods))
             at_least = _WATCHDOG_WALL_S * speed if math.isfinite(speed) else 0.0
             watchdog = WatchdogSettings.model_construct(timeout=max(timeout, at_least))
         if watchdog is None:

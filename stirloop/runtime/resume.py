@@ -22,10 +22,12 @@ class Resumption(NamedTuple):
     states: dict[str, Any]
 
 
-def find_resumption(plan: Plan, recording: Path | None, speed: float) -> Resumption | None:
+def find_resumption(
+    plan: Plan, recording: Path | None, plant: str, speed: float
+) -> Resumption | None:
     """None, with the reason logged, if the run must start afresh."""
     try:
-        resumption = _resumption(plan, recording, speed)
+        resumption = _resumption(plan, recording, plant, speed)
     except InputError as error:
         log.warning(f"not resuming, so starting afresh in advisory: {error}")
         return None
@@ -33,13 +35,16 @@ def find_resumption(plan: Plan, recording: Path | None, speed: float) -> Resumpt
     return resumption
 
 
-def _resumption(plan: Plan, recording: Path | None, speed: float) -> Resumption:
+def _resumption(plan: Plan, recording: Path | None, plant: str, speed: float) -> Resumption:
     if recording is None:
         raise InputError("no earlier recording of this file is known")
     store = Store(recording)
     states = store.states()
     if store.files() != plan.sources.contents:
         raise InputError("the run file or a model has changed since", file=str(recording))
+    if store.facts["plant"] != plant:  # a rehearsal's mode and state must never reach a reactor
+        message = f"its plant was {store.facts['plant']}, and this one is {plant}"
+        raise InputError(message, file=str(recording))
     if not all(states.values()) or store.facts["speed"] != speed:
         raise InputError("it holds no saved state for this speed", file=str(recording))
     latest = max(states.values(), key=lambda state: state["saved_at"])
@@ -53,6 +58,6 @@ def _resumption(plan: Plan, recording: Path | None, speed: float) -> Resumption:
             f"its state is {format_duration(age)} old; resume_within is {format_duration(allowed)}"
         )
         raise InputError(message, file=str(recording))
-    if latest["time"] + age >= plan.settings.duration:
-        raise InputError("that run has reached its duration", file=str(recording))
+    if latest["time"] + age >= plan.settings.duration or store.facts.get("ended") == "stop_when":
+        raise InputError("that run has reached its end", file=str(recording))
     return Resumption(latest["time"] + age, states)

@@ -64,7 +64,7 @@ class InnerLoop:
         loop = self._loops[self._name]
         follows = (loop.modes.actual if loop.row else loop.modes.requested) is Mode.AUTO
         setpoints = dict(zip(loop.setpoints.schedules, loop.setpoints.at(time), strict=True))
-        values = {name: float(follows) for name in names} | setpoints | loop.remote_setpoints
+        values = {name: float(follows) for name in names} | setpoints | loop.orders.remote
         if not follows or any(loop.actuation.sides()):
             measured = zip(loop.signals, loop.values, strict=True)
             values |= {
@@ -73,7 +73,5 @@ class InnerLoop:
         return [Reading(values[name], Quality.GOOD, "", time) for name in names]
 
     async def write(self, demands: Sequence[Demand], time: float, beat: bool) -> list[Written]:
-        self._loops[self._name].remote_setpoints |= {
-            demand.name: demand.value for demand in demands
-        }
+        self._loops[self._name].orders.remote |= {demand.name: demand.value for demand in demands}
         return [Written(Outcome.APPLIED, "", demand.value) for demand in demands]

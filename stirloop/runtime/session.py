@@ -76,7 +76,10 @@ class Session(ABC):
         async with self._changing:
             warnings = target.laws[0].regulator.design.warnings
             warnings.clear()
-            target.submit(await asyncio.to_thread(target.prepare, table, source))
+            prepared = await asyncio.to_thread(target.orders.prepare, table, source)
+            if not self.running:
+                raise InputError("the run has ended")
+            target.orders.pending.append(prepared)
             return {"loop": name, "warnings": list(warnings)}
 
     def status(self, most_loops: int | None = None) -> dict[str, Any]:

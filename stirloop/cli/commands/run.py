@@ -95,8 +95,8 @@ def run(
         )
     pace = math.inf if lockstep else options.speed(speed)
     plan = Plan(Sources.read(file))
-    if resume and record and record.exists():  # a restart with the same command line
-        record = running.unused_path(record)
+    if resume:  # a restart may have the same command line
+        record, junit = (path and running.unused_path(path) for path in (record, junit))
     record = record or running.default_recording(plan)
     for path in filter(None, (record, junit)):
         require_new(path)

@@ -38,13 +38,17 @@ class Actuation:
         """Ticks in a row at which a write was refused or unknown."""
         self.write_trouble = ""
         self.readback_trouble = ""
+        self.overridden = False
+        """The plant moved an input while the loop was held up, as its watchdog does."""
         self._readbacks = [math.nan] * count
+        self._stuck: dict[int, str] = {}
         self._stuck_runs = [0] * count
 
-    def since_last_tick(self, readbacks: list[float]) -> list[float]:
+    def since_last_tick(self, readbacks: list[float], missed: int) -> list[float]:
         """The inputs that acted since the last tick, now that their readbacks are known."""
         before, self._readbacks = self._readbacks, readbacks
         acted, previous = list(self.applied), list(self._limiter.previous)
+        self.overridden = False
         for index, readback in enumerate(readbacks):
             if readback != readback:
                 continue
@@ -53,7 +57,9 @@ class Actuation:
                 if gap > self._tolerances[index]:
                     acted[index] = readback
                     stuck = self._is_stuck(index, gap, before[index])
-                    if stuck and self._limiter.limits[index].step == math.inf:
+                    if missed > self._patience:
+                        previous[index], self.overridden = readback, True
+                    elif stuck and self._limiter.limits[index].step == math.inf:
                         previous[index] = readback
                     continue
             else:
@@ -112,10 +118,12 @@ class Actuation:
         if stuck and not self._cascaded[index]:  # an inner loop on its limit is nothing abnormal
             name, readback = self._names[index], self._readbacks[index]
             text = f"{name} reads back {readback:.6g}, but {self.applied[index]:.6g} was written"
-            self.readback_trouble = text
+            self._stuck[index] = self.readback_trouble = text
             self._journal.alarm(f"readback.{name}", text)
         return stuck
 
     def _agree(self, index: int) -> None:
-        self._stuck_runs[index], self.readback_trouble = 0, ""
+        self._stuck_runs[index] = 0
+        self._stuck.pop(index, None)
+        self.readback_trouble = next(iter(self._stuck.values()), "")
         self._journal.alarm(f"readback.{self._names[index]}", "")

@@ -47,6 +47,9 @@ class Parts:
     essential: set[str]
     warnings: list[str]
 
+    def places(self, names: Sequence[str]) -> list[int]:
+        return [self.signals.index(name) for name in names]
+
 
 @dataclass
 class Blueprint:

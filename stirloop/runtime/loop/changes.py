@@ -1,7 +1,7 @@
 """Changes to a running loop, checked before they are accepted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stirloop.base.errors import InputError, Problems, under
@@ -60,6 +60,8 @@ class Prepared:
     change: Change
     source: str
     law: Law[Any] | None = None
+    law_table: Mapping[str, Any] = field(default_factory=dict)
+    """The loop's table that the law was built from."""
 
 
 def prepare(
@@ -79,4 +81,4 @@ def prepare(
             law = law_class(settings, regulator.design, regulator.sample)
             for setpoint in regulator.design.setpoints:
                 regulator.check_setpoint(setpoint, law)
-    return Prepared(table, change, source, law), following
+    return Prepared(table, change, source, law, following.table), following

@@ -1,4 +1,4 @@
-"""Where and for how long a law may compute: inline when quick, and on a thread when not."""
+"""Where and for how long a law may compute: on a thread, unless it and its loop are quick."""
 
 import asyncio
 import contextlib
@@ -14,6 +14,8 @@ from stirloop.runtime.clock import Clock
 
 TIMED_OUT = -1.0
 _LONGEST_INLINE_S = 2e-3
+# Nothing can interrupt an inline job, so only a loop that cannot spare the hand-over takes the risk.
+_LONGEST_INLINE_PERIOD_S = 0.05
 _FORGETTING = 0.98
 _DEFAULT_BUDGET = 0.8
 _SHORTEST_DEADLINE_S = 0.5
@@ -43,6 +45,9 @@ class ClockPacer:
         self._budget = budget or (_DEFAULT_BUDGET * sample_time / clock.speed or math.inf)
         self._deadline = max(patience / clock.speed, _SHORTEST_DEADLINE_S)
         self._patience = self._deadline * clock.speed if self._paced else patience
+        self._inline_below = (
+            _LONGEST_INLINE_S if sample_time / clock.speed < _LONGEST_INLINE_PERIOD_S else 0.0
+        )
         self._slowest = math.inf
         self._started = 0.0
         self._questions = 0
@@ -58,7 +63,7 @@ class ClockPacer:
         sample.out_of_time = self._out_of_time
         if not self._paced:
             job()
-        elif self._slowest < _LONGEST_INLINE_S:
+        elif self._slowest < self._inline_below:
             self._timed(job)
         else:
             await self._offload(job)

@@ -59,6 +59,7 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         Column("loop.missed"),
         Column("loop.read_s"),
         Column("loop.closing", exported=False),
+        *(Column(f"{name}.remote", exported=False) for name in blueprint.cascaded),
         *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(parts.regulators))),
     ]
     return Layout(
@@ -78,6 +79,7 @@ RowMaker = Callable[[float, float, float, int, bool, list[Reading], list[float]]
 
 def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
     modes, actuation, primary = loop.modes, loop.actuation, parts.regulators[0]
+    orders, cascaded = loop.orders, tuple(blueprint.cascaded)
     estimating = bool(_estimated(blueprint, parts))
     names = primary.design.model.parameter_names if estimating else ()
     estimated = [names.index(name) for name in blueprint.settings.estimate]
@@ -113,6 +115,7 @@ def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
             missed,
             readings[-1][3],
             closing,
+            *([orders.remote_taken.get(name, math.nan) for name in cascaded] if cascaded else ()),
             *[item.pacer.cutoff for item in loop.laws],
         ]
 

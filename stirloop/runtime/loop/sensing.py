@@ -48,5 +48,5 @@ class Sensing:
             if name in self._essential:
                 self.trouble = self.trouble or text
         self.bad_run = self.bad_run + 1 if self.trouble else 0
-        self.ready = self.ready or not self.trouble
+        self.ready = self.ready or not any(name in self._essential for name in self._bad_since)
         return values

@@ -102,8 +102,8 @@ class Recorder:
             connection.executemany(_SET_FACT, [(key, _json(fact)) for key, fact in facts.items()])
 
     def save_state(self, loop: str, state: Mapping[str, Any]) -> None:
-        """Only a loop's latest state is kept."""
-        self._states[loop] = json.dumps({**state, "saved_at": time.time()})
+        """Only a loop's latest state is kept. One that is carried over keeps its age."""
+        self._states[loop] = json.dumps({"saved_at": time.time(), **state})
 
     def close(self) -> str:
         """Write what is left, within a bounded time. Returns what went wrong, if anything."""

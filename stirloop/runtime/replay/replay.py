@@ -153,12 +153,12 @@ class Replay(Session):
                 table = {key: value for key, value in table.items() if key != "tuning"}
             try:
                 if table:
-                    loop.submit(loop.prepare(table, source))
+                    loop.orders.pending.append(loop.orders.prepare(table, source))
             except InputError as error:
                 log.warning(f"a recorded change does not suit this file: {error}", time_s=time)
         for name in self.plan.loops[loop.name].cascaded:
-            if f"{name}.setpoint" in tape.places:
-                loop.remote_setpoints[name] = tape.get(f"{name}.setpoint")
+            if not math.isnan(setpoint := tape.get(f"{name}.remote")):
+                loop.orders.remote[name] = setpoint
         missed, closing = int(tape.get("loop.missed", 0)), bool(tape.get("loop.closing", 0))
         await loop.tick(time, tape.get("lateness_s", 0.0), missed, closing)
         if not self._exact:  # the next move starts from the input that the plant really had
