@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 
 import numpy as np
@@ -16,7 +16,7 @@ from stirloop.models.integrator import IntegrationError
 
 _EVALUATIONS = 200
 _ROUGH_EVALUATIONS = 30
-_RESTARTS = 4
+_RESTARTS = 10
 _SAME_COST = 0.98
 _LARGEST_RATIO = 30
 _REWEIGHTINGS = 5
@@ -111,9 +111,16 @@ def _roughly(problem: Problem, free: Mask, others: Iterable[Array]) -> Solution 
             scaled = solution.residuals / noise(problem, solution.residuals)
             if scaled[1:] @ scaled[:-1] < 0.2 * len(scaled):
                 break
-        if sum(_SAME_COST * cost < min(costs) for cost in costs) >= 3:
+        agreeing = sum(_SAME_COST * cost < min(costs) for cost in costs)
+        if best and agreeing >= 3 and not _near_bound(problem, best.point):
             break
     return best
+
+
+def _near_bound(problem: Problem, point: Array) -> bool:
+    """A false minimum often lies against a bound, so agreement there proves little."""
+    distances = np.minimum(point - problem.low, problem.high - point)
+    return bool((distances < 0.01 * problem.scales)[problem.shared].any())
 
 
 def _best(problem: Problem, free: Mask, other_starts: Iterable[Array]) -> Solution | None:
@@ -130,6 +137,16 @@ def _best(problem: Problem, free: Mask, other_starts: Iterable[Array]) -> Soluti
         change = weights * noise(problem, solution.residuals)
         if change.max() < 1.02 * change.min() or not solution.converged:
             break
+    return _without_idle_moves(problem, solution)
+
+
+def _without_idle_moves(problem: Problem, solution: Solution) -> Solution:
+    """What has no effect goes back to its given value, wherever a restart left it."""
+    effects = np.abs(solution.jacobian / noise(problem, solution.residuals)[:, None]).max(axis=0)
+    idle = effects * np.abs(solution.point - problem.start) < 1e-6
+    reset = _evaluate(problem, np.where(idle, problem.start, solution.point), solution.free)
+    if reset and _deviance(problem, reset) < _deviance(problem, solution) + 0.01:
+        return replace(reset, converged=solution.converged)
     return solution
 
 
@@ -155,7 +172,7 @@ class _Search:
             max_nfev=evaluations,
         )
         end = self._at(found.x) or self._start
-        return Solution(end.point, end.free, end.residuals, end.jacobian, found.status > 0)
+        return replace(end, converged=found.status > 0)
 
     def _coordinates(self, point: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -27,10 +27,7 @@ def fit(
             help="Parameters; also a state for its initial value, or SIGNAL.deadtime.",
         ),
     ],
-    column: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SIGNAL=HEADER", help="A column not named as the model's signal."),
-    ] = None,
+    column: options.Column = None,
     values: Annotated[
         list[str] | None,
         typer.Option(
@@ -54,18 +51,10 @@ def fit(
     output: Annotated[
         Path | None, typer.Option(metavar="NEW.toml", help="Write the fitted model file.")
     ] = None,
-    time_column: Annotated[
-        str | None, typer.Option(metavar="HEADER", help="The column that holds the time.")
-    ] = None,
-    time_unit: Annotated[
-        str | None, typer.Option(metavar="UNIT", help="Of elapsed time: ms, s, min, h or d.")
-    ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(metavar="point|comma", help="Settles a number such as 1.234.")
-    ] = None,
-    date_order: Annotated[
-        str | None, typer.Option(metavar="dmy|mdy|ymd", help="Settles a date such as 01/02/2025.")
-    ] = None,
+    time_column: options.TimeColumn = None,
+    time_unit: options.TimeUnit = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a model's parameters to plant data.

@@ -72,9 +72,11 @@ def test_the_board_is_recovered_from_two_records_that_start_differently(tmp_path
 def test_exact_data_give_exact_parameters_from_a_distant_start(tmp_path):
     data = board_data(tmp_path / "exact.csv", noise=0)
     guess = {"gain1": 0.3, "gain2": 1e-5, "loss": 0.1, "tau": 90}
-    result = fit_files(load_model(BOARD), [data], *TRUE_BOARD, values=guess)
-    assert result.parameters == pytest.approx(TRUE_BOARD, rel=1e-5)
-    assert not result.warnings
+    text = BOARD.read_text(encoding="utf-8").replace("[parameters]", "[parameters]\nspare = 7")
+    model = build_model(Document.parse(text, "board"))
+    result = fit_files(model, [data], *TRUE_BOARD, "spare", values=guess)
+    assert result.parameters == pytest.approx(TRUE_BOARD | {"spare": 7}, rel=1e-5)
+    assert len(result.warnings) == 1
 
 
 def test_a_reactor_in_hours_is_recovered_from_its_temperature_alone():
