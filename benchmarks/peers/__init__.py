@@ -1,0 +1,1 @@
+"""Programs that run inside the peers' own virtual environments, where stirloop is absent."""
