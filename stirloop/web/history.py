@@ -80,7 +80,7 @@ def _curves(store: Store, loop: str) -> dict[str, Curve]:
         if store.facts.get("plant") != "recorded":  # in a replay every move is only advice
             rows[rows[:, 1] != advisory, -len(advice) :] = math.nan
         for place, name in enumerate(names[1:], start=1):
-            parts[name].append(rows[np.ix_(telling_rows(rows[:, place], stretch), [0, place])])
+            parts[name].append(rows[telling_rows(rows[:, place], stretch)][:, [0, place]])
     return {name: Curve(*np.concatenate(pieces).T) for name, pieces in parts.items()}
 
 

@@ -37,6 +37,7 @@ class Feed:
         self.viewers: set[Viewer] = set()
         self._session = session
         self._loops: list[_LoopFeed] = []
+        self._untold: list[str] = []  # outlasts an update that is cancelled halfway
 
     def join(self, viewer: Viewer) -> None:
         """The viewer first gets all that a page needs to catch up."""
@@ -49,7 +50,7 @@ class Feed:
     async def run(self) -> None:
         session = self._session
         while not session.started.is_set():
-            self._tell([])
+            await self.update()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(UPDATE_S):
                     await session.started.wait()
@@ -64,14 +65,10 @@ class Feed:
             await self.update()
 
     async def update(self) -> None:
-        items: list[str] = []
         for loop in self._loops:
             await asyncio.sleep(0)
-            items += loop.news()
-        self._tell(items)
-
-    def _tell(self, items: list[str]) -> None:
-        items = [self._run_item(), *items]
+            self._untold += loop.news()
+        items, self._untold = [self._run_item(), *self._untold], []
         for viewer in tuple(self.viewers):
             viewer(items)
 

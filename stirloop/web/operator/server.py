@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gzip
 import logging
 import secrets
 from collections.abc import AsyncIterator, Iterator
@@ -22,7 +23,7 @@ from stirloop.web.operator.feed import Feed
 log = structlog.get_logger()
 
 _ADDRESS = "127.0.0.1"
-_PIECE_BYTES = 32_768
+_PIECE_BYTES, _REST_S = 32_768, 0.002
 _REQUEST_BYTES = 16_384
 _MOST_PAGES = 32
 _MOST_UPDATES_BEHIND = 20
@@ -36,6 +37,7 @@ _TYPES = {
     ".svg": "image/svg+xml",
 }
 # Plotly adds its rules through the DOM to an empty style element, which this hash allows.
+# The style sheet of its maps stays blocked, and the browser's console says so.
 _EMPTY_STYLE = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "
@@ -84,6 +86,21 @@ def _report_failure(task: asyncio.Task[None]) -> None:
         log.error("the operator page has failed; the run goes on", exc_info=task.exception())
 
 
+class _Turns:
+    """Pages take turns to send one piece, with a rest before each.
+
+    However many load at once, the process then stays mostly asleep, which is what makes the
+    system wake it promptly for a tick.
+    """
+
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+
+    async def wait(self) -> None:
+        async with self._lock:
+            await asyncio.sleep(_REST_S)
+
+
 class _Server:
     """The token is the first part of every path, so relative links carry it and no cookie does."""
 
@@ -93,6 +110,7 @@ class _Server:
         self.feed = Feed(session)
         self._session = session
         self._pages: set[_Page] = set()
+        self._turns = _Turns()
         sources = [
             *files(__package__).joinpath("static").iterdir(),
             files("plotly") / "package_data" / "plotly.min.js",
@@ -100,6 +118,7 @@ class _Server:
         self._files = {
             item.name: item.read_bytes() for item in sources if PurePath(item.name).suffix in _TYPES
         }
+        self._zipped = {name: gzip.compress(data, 1) for name, data in self._files.items()}
         self.app = web.Application(middlewares=[self._admit], client_max_size=_REQUEST_BYTES)
         self.app.on_response_prepare.append(_add_headers)
         self.app.router.add_get("/{token}/updates", self._updates)
@@ -134,13 +153,15 @@ class _Server:
             raise web.HTTPNotFound
         content, response = self._files[name], web.StreamResponse()
         response.content_type, response.charset = _TYPES[PurePath(name).suffix], "utf-8"
+        if "gzip" in request.headers.get("Accept-Encoding", ""):
+            content, response.headers["Content-Encoding"] = self._zipped[name], "gzip"
         response.content_length = len(content)
         try:
             await response.prepare(request)
             for start in range(0, len(content), _PIECE_BYTES):
+                await self._turns.wait()
                 async with asyncio.timeout(_STUCK_S):
                     await response.write(content[start : start + _PIECE_BYTES])
-                await asyncio.sleep(0)
         except (TimeoutError, ConnectionError):
             _disconnect(request)
         return response
@@ -164,7 +185,7 @@ class _Server:
             raise web.HTTPServiceUnavailable(text=f"{_MOST_PAGES} pages are open already.")
         socket = web.WebSocketResponse(compress=False, max_msg_size=_REQUEST_BYTES)
         await socket.prepare(request)
-        page = _Page(request, socket)
+        page = _Page(request, socket, self._turns)
         self._pages.add(page)
         try:
             self.feed.join(page.offer)
@@ -179,8 +200,8 @@ class _Server:
 class _Page:
     """An open page. One that falls behind is cut off, and catches up when it connects again."""
 
-    def __init__(self, request: web.Request, socket: web.WebSocketResponse) -> None:
-        self._request, self._socket = request, socket
+    def __init__(self, request: web.Request, socket: web.WebSocketResponse, turns: _Turns) -> None:
+        self._request, self._socket, self._turns = request, socket, turns
         self._updates: asyncio.Queue[list[str] | None] = asyncio.Queue(_MOST_UPDATES_BEHIND)
         self.sending = asyncio.create_task(self._send())
 
@@ -198,8 +219,8 @@ class _Page:
         with contextlib.suppress(ConnectionError):
             while (items := await self._updates.get()) is not None:
                 for message in _messages(items):
+                    await self._turns.wait()
                     await self._socket.send_str(message)
-                    await asyncio.sleep(0)
             await self._socket.close()
 
 

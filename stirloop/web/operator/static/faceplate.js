@@ -133,7 +133,7 @@ export class Faceplate {
     const resuming = this.#status.mode === "fault";
     const plant = document.body.classList.contains("unreal") ? "simulated" : "LIVE";
     const describe = ([name, { value, setpoint, unit }]) =>
-      `${name} is ${number(value)} ${unit}`.trim() +
+      (value === null ? `${name} is not known` : `${name} is ${number(value)} ${unit}`.trim()) +
       (setpoint === undefined ? "" : `, setpoint ${number(setpoint)}`);
     const question = {
       question: resuming ? `Resume ${this.#name} from its fault, in auto?` : `Put ${this.#name} in auto?`,
@@ -172,6 +172,7 @@ export class Faceplate {
   #reply(text, attention = false) {
     this.#acceptedAt = Infinity;
     mark(this.#part(".reply"), text, attention);
+    if (attention) this.#part(".reply").scrollIntoView({ block: "nearest" });
   }
 }
 

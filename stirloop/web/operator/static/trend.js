@@ -74,12 +74,16 @@ export class Trend {
     const layout = {
       width: this.#element.clientWidth,
       height: parseInt(this.#element.style.minHeight),
-      margin: { l: 66, r: 16, t: 30, b: 40 },
+      margin: { l: 66, r: 16, t: 30, b: 46 },
       font: { family: "system-ui, sans-serif", size: 11, color: "#565b63" },
       paper_bgcolor: "transparent",
       plot_bgcolor: "#fafafb",
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-      xaxis: { ...AXIS, title: { text: `time (${unit})` }, range: [first / seconds, last / seconds] },
+      xaxis: {
+        ...AXIS,
+        range: [first / seconds, last / seconds],
+        title: { text: `time (${unit})`, standoff: 6 },
+      },
     };
 
     signals.forEach(([name, signal], place) => {
