@@ -1,0 +1,1 @@
+"""Many simulated runs of one run file, to find out how robust its loops are."""
