@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import logging
 import secrets
+import socket
 from collections.abc import AsyncIterator, Iterator
 from importlib.resources import files
 from pathlib import PurePath
@@ -59,26 +60,42 @@ class _Command(Settings):
 async def operator_page(session: Session) -> AsyncIterator[str]:
     """Serve the page, from before the run starts. Yields its address, which holds the token."""
     server = _Server(session)
-    # aiohttp would print each malformed request, and a full pipe would then stall the ticks.
-    silent = logging.Logger("operator page", logging.CRITICAL + 1)
-    runner = web.AppRunner(server.app, access_log=None, logger=silent, shutdown_timeout=_FAREWELL_S)
-    await runner.setup()
-    feeding = asyncio.create_task(server.feed.run(), name="operator page")
-    feeding.add_done_callback(_report_failure)
     try:
-        try:
-            await web.TCPSite(runner, _ADDRESS, 0).start()
-        except OSError as error:
-            raise InputError(f"cannot listen on {_ADDRESS}: {reason(error)}", "--ui") from None
-        port = runner.addresses[0][1]
+        listener = socket.create_server((_ADDRESS, 0))
+    except OSError as error:
+        raise InputError(f"cannot listen on {_ADDRESS}: {reason(error)}", "--ui") from None
+    with listener:
+        port = listener.getsockname()[1]
         server.hosts = f"{_ADDRESS}:{port}", f"localhost:{port}"
-        yield f"http://{server.hosts[0]}/{server.token}/"
-    finally:
-        if feeding.cancel():
-            await asyncio.wait([feeding])
-            await server.feed.update()  # so that the pages end on the last values
-        await server.dismiss_pages()
-        await runner.cleanup()
+        # aiohttp would print each malformed request, and a full pipe would then stall the ticks.
+        silent = logging.Logger("operator page", logging.CRITICAL + 1)
+        runner = web.AppRunner(
+            server.app, access_log=None, logger=silent, shutdown_timeout=_FAREWELL_S
+        )
+        await runner.setup()
+        tasks = [asyncio.create_task(job) for job in (server.feed.run(), _accept(listener, runner))]
+        for task in tasks:
+            task.add_done_callback(_report_failure)
+        try:
+            yield f"http://{server.hosts[0]}/{server.token}/"
+        finally:
+            healthy = [task.cancel() for task in tasks]
+            await asyncio.wait(tasks)
+            if all(healthy):
+                await server.feed.update()  # so that the pages end on the last values
+            await server.dismiss_pages()
+            await runner.cleanup()
+
+
+async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
+    """One connection at a time: asyncio's server takes a whole burst before any tick can run."""
+    loop = asyncio.get_running_loop()
+    listener.setblocking(False)
+    while runner.server:
+        with contextlib.suppress(OSError):  # that client has gone, or no file handle is free
+            connection, _ = await loop.sock_accept(listener)
+            await loop.connect_accepted_socket(runner.server, connection)
+        await asyncio.sleep(_REST_S)
 
 
 def _report_failure(task: asyncio.Task[None]) -> None:
@@ -183,25 +200,25 @@ class _Server:
     async def _updates(self, request: web.Request) -> web.StreamResponse:
         if len(self._pages) >= _MOST_PAGES:
             raise web.HTTPServiceUnavailable(text=f"{_MOST_PAGES} pages are open already.")
-        socket = web.WebSocketResponse(compress=False, max_msg_size=_REQUEST_BYTES)
-        await socket.prepare(request)
-        page = _Page(request, socket, self._turns)
+        stream = web.WebSocketResponse(compress=False, max_msg_size=_REQUEST_BYTES)
+        await stream.prepare(request)
+        page = _Page(request, stream, self._turns)
         self._pages.add(page)
         try:
             self.feed.join(page.offer)
-            await socket.receive()  # a page sends nothing until it closes
+            await stream.receive()  # a page sends nothing until it closes
         finally:
             self._pages.discard(page)
             self.feed.viewers.discard(page.offer)
             page.sending.cancel()
-        return socket
+        return stream
 
 
 class _Page:
     """An open page. One that falls behind is cut off, and catches up when it connects again."""
 
-    def __init__(self, request: web.Request, socket: web.WebSocketResponse, turns: _Turns) -> None:
-        self._request, self._socket, self._turns = request, socket, turns
+    def __init__(self, request: web.Request, stream: web.WebSocketResponse, turns: _Turns) -> None:
+        self._request, self._stream, self._turns = request, stream, turns
         self._updates: asyncio.Queue[list[str] | None] = asyncio.Queue(_MOST_UPDATES_BEHIND)
         self.sending = asyncio.create_task(self._send())
 
@@ -220,8 +237,8 @@ class _Page:
             while (items := await self._updates.get()) is not None:
                 for message in _messages(items):
                     await self._turns.wait()
-                    await self._socket.send_str(message)
-            await self._socket.close()
+                    await self._stream.send_str(message)
+            await self._stream.close()
 
 
 def _messages(items: list[str]) -> Iterator[str]:
