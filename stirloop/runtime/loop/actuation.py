@@ -39,7 +39,7 @@ class Actuation:
         self.write_trouble = ""
         self.readback_trouble = ""
         self.overridden = False
-        """The plant moved an input while the loop was held up, as its watchdog does."""
+        """The plant moved an input while the loop was held up or cut off, as a watchdog does."""
         self._readbacks = [math.nan] * count
         self._stuck: dict[int, str] = {}
         self._stuck_runs = [0] * count
@@ -63,9 +63,13 @@ class Actuation:
                         previous[index] = readback
                     continue
             else:
+                command = self.commands[index]
+                if command == command:  # it was sent, and not acknowledged
+                    gap = min(abs(readback - command), abs(readback - previous[index]))
+                    self.overridden = self.overridden or gap > self._tolerances[index]
                 previous[index] = readback
                 # An input that the plant moves itself is taken to have held its last reading.
-                if self.commands[index] == self.commands[index] or math.isnan(acted[index]):
+                if command == command or math.isnan(acted[index]):
                     acted[index] = readback
             if self._stuck_runs[index]:
                 self._agree(index)

@@ -14,7 +14,7 @@ from stirloop.runtime.clock import Clock
 
 TIMED_OUT = -1.0
 _LONGEST_INLINE_S = 2e-3
-# Nothing can interrupt an inline job, so only a loop that cannot spare the hand-over takes the risk.
+# Nothing can interrupt an inline job, so only a loop too fast for a hand-over takes the risk.
 _LONGEST_INLINE_PERIOD_S = 0.05
 _FORGETTING = 0.98
 _DEFAULT_BUDGET = 0.8
