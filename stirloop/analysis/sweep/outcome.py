@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import structlog
+from threadpoolctl import threadpool_limits
 
 from stirloop.base.errors import InputError
 from stirloop.base.files import reason
@@ -67,7 +68,8 @@ def simulated(sources: Sources) -> Iterator[Store]:
     """The recording of a run that logs nothing. It lasts as long as the block."""
     with tempfile.TemporaryDirectory(prefix="stirloop-") as scratch:
         options = Options(Path(scratch, "run.sqlite"), speed=math.inf, durable=False)
-        with _silence(), np.errstate(all="ignore"):
+        # Threads slow matrices this small, and could change the last digit between workers.
+        with _silence(), np.errstate(all="ignore"), threadpool_limits(1):
             yield asyncio.run(Execution(Plan(sources), options).run())
 
 

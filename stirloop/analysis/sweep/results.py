@@ -57,7 +57,7 @@ class Results:
 
     def row(self, case: Case, outcome: Outcome) -> list[Any]:
         sweep = self.sweep
-        verdicts = ["pass" if held else "fail" for held in outcome.expectations]
+        verdicts: list[str | None] = ["pass" if held else "fail" for held in outcome.expectations]
         return [
             case.number,
             *([case.variant] if sweep.variants else []),

@@ -83,7 +83,7 @@ def parse_values(given: object) -> Values:
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """By dotted key, so that it makes no difference whether a file quotes them."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and value and not {"from", "to"} & value.keys():
             flat |= flattened(value, f"{prefix}{key}.")

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from stirloop.base.errors import InputError
 from stirloop.base.files import require_new
-from stirloop.cli.options import Json, duration, number
+from stirloop.cli.options import Json, duration, number, numbers
 
 
 def _option(name: str, metavar: str, text: str) -> Any:
@@ -27,6 +28,54 @@ def _seconds(text: Text, option: str) -> float | None:
 
 def _number(text: Text, option: str) -> float | None:
     return None if text is None else number(text, option)
+
+
+def summary(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A run file or a model: a path or a shipped name.")
+    ],
+    inputs: Annotated[
+        Names, _option("--input", "NAME[=VALUE]", "For a model: an input to manipulate; repeats.")
+    ] = None,
+    outputs: Annotated[
+        Names, _option("--output", "NAME", "For a model: an output to control; repeats.")
+    ] = None,
+    setpoint: Annotated[
+        Names, _option("--setpoint", "NAME=VALUE", "For a model; repeats. Default: a small step.")
+    ] = None,
+    write: Annotated[
+        Path | None, _option("--write", "OUT.toml", "Save the recommended run file.")
+    ] = None,
+    html: Html = None,
+    as_json: Json = False,
+) -> None:
+    """Say which law suits a process, and why, with a run file that was simulated and works.
+
+    The status is 1 if no design works.
+
+    \b
+    Examples:
+      stirloop analyze summary cold_feed_cstr --setpoint T=322 --write reactor.toml
+      stirloop analyze summary van_de_vusse --input D --input QK --output CB --output T
+      stirloop analyze summary starter --html summary.html
+    """
+    from stirloop.analysis.summary.advice import summarise_file
+    from stirloop.cli.nonlinearity import _input_values
+    from stirloop.cli.output import err
+    from stirloop.cli.summary import show_summary
+
+    for path in filter(None, (write, html)):
+        require_new(path)
+    if write and html and write.resolve() == html.resolve():
+        raise InputError("names the same file as --write", "--html")
+    if len(outputs or ()) == len(setpoint or ()) == 1 and outputs and setpoint:
+        setpoint = setpoint if "=" in setpoint[0] else [f"{outputs[0]}={setpoint[0]}"]
+    pairing = _input_values(inputs or ()), outputs or (), numbers(setpoint, "--setpoint")
+    with err.status("reading") as status:
+        found = summarise_file(file, *pairing, report=status.update)
+    show_summary(found, write, html, as_json)
+    if found.draft is None:
+        raise typer.Exit(1)
 
 
 def gramians(
@@ -146,7 +195,7 @@ def bounds(
 
 
 def register(app: typer.Typer) -> None:
-    group = typer.Typer(no_args_is_help=True, help="Find out whether linear control would do.")
-    for command in (gramians, bounds):
+    group = typer.Typer(no_args_is_help=True, help="Find out which control a process needs.")
+    for command in (summary, gramians, bounds):
         group.command()(command)
     app.add_typer(group, name="analyze")

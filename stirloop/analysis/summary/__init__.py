@@ -1,0 +1,1 @@
+"""What a process is like, and which law suits it."""

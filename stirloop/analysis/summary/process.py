@@ -1,0 +1,191 @@
+"""What the equations say about the process that one loop controls."""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from stirloop.analysis.nonlinearity.operating import is_stable
+from stirloop.analysis.summary.curve import Curve, Mark, is_minimum_phase, trace_curve
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError
+from stirloop.controllers.limits import InputLimits
+from stirloop.controllers.operating import OperatingPoints
+from stirloop.models.kernel import Kernel
+from stirloop.models.lie import lie_derivatives
+from stirloop.models.linear import LinearModel
+from stirloop.models.model import Model
+from stirloop.models.steady import NoSteadyStateError, SteadyState
+
+
+class Kind(StrEnum):
+    CONTINUOUS = "continuous"
+    INTEGRATING = "integrating"
+    BATCH = "batch"
+
+
+@dataclass(frozen=True)
+class Place:
+    """A steady state at which the loop works."""
+
+    role: str
+    steady: SteadyState
+    linear: LinearModel
+
+
+class Process:
+    """`setpoints` are in the order of the run, and may be empty. `deadtime` is in seconds."""
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        limits: Sequence[InputLimits],
+        setpoints: Sequence[Mapping[str, float]] = (),
+        deadtime: float = 0.0,
+    ) -> None:
+        self.model, self.inputs, self.outputs = model, tuple(inputs), tuple(outputs)
+        self.limits, self.setpoints, self.deadtime = limits, setpoints, deadtime
+        self.slots = [model.input_names.index(name) for name in inputs]
+        self.square = len(inputs) == len(outputs)
+        self.single = self.square and len(inputs) == 1
+        self.operating = OperatingPoints(model, inputs, outputs, limits)
+        values = Kernel(model.function("outputs", [model.output_vector(model.outputs)]))(
+            model.initial_state, model.initial_inputs, model.parameter_values
+        )[0].tolist()
+        self.initial = SteadyState(
+            model.initial_state, model.initial_inputs, dict(zip(model.outputs, values, strict=True))
+        )
+        """The initial values, which need not be steady."""
+
+    @cached_property
+    def relative_orders(self) -> dict[str, int | None]:
+        """None where the inputs never reach the output."""
+        model, inputs = self.model, self.model.input_vector(self.inputs)
+        chains = {y: lie_derivatives(model, model.outputs[y], inputs) for y in self.outputs}
+        return {name: len(chain) - 1 if chain else None for name, chain in chains.items()}
+
+    @property
+    def order(self) -> int:
+        """The highest relative order, and at least 1."""
+        return max(order or 1 for order in self.relative_orders.values())
+
+    @cached_property
+    def _steady(self) -> list[Place]:
+        operating = self.operating
+        found = [("start", operating.nominal)] if operating.starts_at_rest else []
+        found += [("setpoint", self._settled(setpoint)) for setpoint in self.setpoints]
+        if not any(point for _, point in found):
+            found = [("rest", operating.nominal or self._balanced(self.initial.outputs))]
+        places = [Place(role, point, operating.linear(point)) for role, point in found if point]
+        return [place for place in places if _is_finite(place.linear)]
+
+    @cached_property
+    def kind(self) -> Kind:
+        if not self._steady:
+            return Kind.BATCH
+        linear = self._steady[-1].linear
+        if not _has_integrator(linear):
+            return Kind.CONTINUOUS
+        # A batch ends in one of many steady states, which the setpoint does not decide.
+        system = np.block([[linear.a, linear.b], [linear.c, linear.d]])
+        return (
+            Kind.INTEGRATING
+            if self.operating.starts_at_rest or _has_full_rank(system)
+            else Kind.BATCH
+        )
+
+    @property
+    def places(self) -> list[Place]:
+        """The start if it is steady, then each setpoint that can be reached."""
+        return [] if self.kind is Kind.BATCH else self._steady
+
+    @cached_property
+    def linear(self) -> LinearModel:
+        """At the last setpoint, or for a batch at its start."""
+        linear = self.places[-1].linear if self.places else self.operating.linear(self.initial)
+        if not _is_finite(linear):
+            message = "the equations have no finite slopes at the initial values; change those"
+            raise InputError(message, file=self.model.source.name)
+        return linear
+
+    @cached_property
+    def _on_the_way(self) -> list[LinearModel]:
+        between = self.operating.along(self.setpoints) if self.kind is Kind.CONTINUOUS else []
+        linears = [*(p.linear for p in self.places), *map(self.operating.linear, between)]
+        return list(filter(_is_finite, linears))
+
+    @property
+    def stable(self) -> bool | None:
+        """At every steady state from the start through the setpoints. A batch has none."""
+        return all(map(is_stable, self._on_the_way)) if self.places else None
+
+    @cached_property
+    def minimum_phase(self) -> bool | None:
+        if not (self.places and self.square) or None in self.relative_orders.values():
+            return None
+        return all(map(is_minimum_phase, self._on_the_way))
+
+    @property
+    def growth_rate(self) -> float:
+        """Of the most unstable mode on the way, per model time unit; 0 if there is none."""
+        rates = [item.poles().real.max() for item in self._on_the_way if item.is_unstable()]
+        return float(max(rates, default=0.0))
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """Inputs and outputs are paired in order, with the other inputs held."""
+        if self.kind is not Kind.CONTINUOUS:
+            return []
+        pairs = zip(self.inputs, self.outputs, self.limits, strict=False)
+        return [trace_curve(self.model, u, y, self.places[0].steady, lim) for u, y, lim in pairs]
+
+    @property
+    def has_folds(self) -> bool:
+        return any(item.kind is Mark.FOLD for curve in self.curves for item in curve.landmarks)
+
+    def trouble(self, setpoint: Mapping[str, float]) -> str:
+        """Why the setpoint cannot be reached, if it cannot."""
+        return self.operating.reach(setpoint).trouble if self.kind is Kind.CONTINUOUS else ""
+
+    def size(self, output: str) -> float:
+        """How far the output is asked to move, or if that is next to nothing, a small move."""
+        values = [self.initial.outputs[output], *(item[output] for item in self.setpoints)]
+        return max(max(values) - min(values), 5e-3 * max(map(abs, values))) or 1.0
+
+    def _settled(self, setpoint: Mapping[str, float]) -> SteadyState | None:
+        reach = self.operating.reach(setpoint)
+        nominal = self.operating.nominal
+        if nominal is None or _has_integrator(self.operating.linear(nominal)):
+            return reach.point or self._balanced(setpoint)
+        return None if reach.trouble else reach.point
+
+    def _balanced(self, outputs: Mapping[str, float]) -> SteadyState | None:
+        """An integrating process may have no steady state at its initial inputs to start from."""
+        with contextlib.suppress(NoSteadyStateError):
+            return self.operating.steady.at_outputs(outputs, self.initial)
+        return None
+
+
+def _is_finite(linear: LinearModel) -> bool:
+    return all(np.isfinite(part).all() for part in (linear.a, linear.b, linear.c, linear.d))
+
+
+def _has_integrator(linear: LinearModel) -> bool:
+    if not np.isfinite(linear.a).all():
+        return False
+    rates = np.abs(linear.poles())
+    return bool(rates.min() <= 1e-11 * rates.max())
+
+
+def _has_full_rank(matrix: Array) -> bool:
+    for axis in (0, 1, 0, 1):
+        sizes = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(sizes > 1e-14 * sizes.max(), sizes, math.inf)
+    return bool(scipy.linalg.svdvals(matrix).min() > 1e-9)

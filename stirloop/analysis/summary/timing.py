@@ -1,0 +1,97 @@
+"""How fast a loop should be, from the process's own time scales. Times are in seconds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from stirloop.analysis.summary.process import Kind, Process
+from stirloop.base.durations import SECONDS_PER, format_duration
+from stirloop.models.linear import LinearModel, right_half_plane
+
+_SHORTEST_LAG = 1e-3
+_ROUND_SECONDS = (1, 2, 3, 5, 10, 15, 20, 30, 45)
+
+
+@dataclass(frozen=True)
+class Pace:
+    response: float
+    """The closed loop's time constants, added up."""
+    why: str
+    slowest: float
+    """The slowest mode that may show in the closed loop."""
+
+
+def choose_pace(process: Process) -> Pace:
+    linear, seconds = process.linear, process.model.seconds_per_unit
+    if process.growth_rate:
+        growth = seconds / process.growth_rate
+        response = growth / 4
+        why = f"a quarter of the {format_duration(growth)} in which an upset grows e-fold"
+    elif process.kind is Kind.CONTINUOUS and linear.poles().real.max() < 0:
+        lag = seconds * _lag(linear)
+        response, why = lag / 2, f"half the process's own lag of {format_duration(lag)}"
+    else:
+        response, why = _without_steady_gain(process)
+    zeros = linear.zeros() if process.minimum_phase is not None else np.zeros(0, complex)
+    floors = [(process.deadtime, "the deadtime")]
+    if len(unstable := right_half_plane(zeros, linear.a)):
+        floors.append((seconds / np.abs(unstable).min(), "the inverse response"))
+    for floor, cause in floors if not process.growth_rate else ():
+        if floor > response:
+            response, why = float(floor), f"that of {cause}, {format_duration(floor)}"
+    rates = np.abs(np.concatenate([linear.poles(), zeros]).real)
+    rates = rates[rates > 1e-9 * rates.max()] if process.places else rates[:0]
+    return Pace(response, why, float(seconds / rates.min(initial=seconds / response)))
+
+
+def _lag(linear: LinearModel) -> float:
+    """A third of the time that the step response takes to stay within 5% of its largest move."""
+    poles = linear.poles()
+    times = np.geomspace(0.01 / np.abs(poles).max(), -10 / poles.real.max(), 200)
+    start = np.linalg.solve(linear.a, linear.b)
+    left = np.array([linear.c @ scipy.linalg.expm(linear.a * time) @ start for time in times])
+    largest = np.maximum(np.abs(left).max(axis=0), np.abs(left - left[0]).max(axis=0))
+    unsettled = (np.abs(left) > 0.05 * largest).any(axis=(1, 2))
+    return float(times[unsettled].max() / 3 if unsettled.any() else -1 / poles.real.max())
+
+
+def _without_steady_gain(process: Process) -> tuple[float, str]:
+    linear, seconds = process.linear, process.model.seconds_per_unit
+    spans = np.array([item.span for item in process.limits])
+    lags, pushes = [], []
+    for row, name in zip(linear.c, process.outputs, strict=True):
+        order = process.relative_orders[name] or 1
+        row = row @ np.linalg.matrix_power(linear.a, order - 1)
+        first, second = np.abs(row @ linear.b) @ spans, np.abs(row @ linear.a @ linear.b) @ spans
+        if first > 0:
+            pushes.append(order * (4 * process.size(name) / first) ** (1 / order))
+            lags += [order * first / second] if second > 0 else []
+    if lags and process.kind is Kind.BATCH:
+        lag = seconds * float(max(lags))
+        return lag / 10, f"a tenth of the lag of {format_duration(lag)} at the start of the batch"
+    why = "what a quarter of the input's range takes to make the move"
+    return seconds * float(max(pushes, default=1.0)), why
+
+
+def round_down(seconds: float) -> float:
+    """To a time that a person would choose."""
+    if seconds < 1 or seconds >= 3600:
+        unit = 3600 if seconds >= 1 else 1
+        decade = unit * 10.0 ** math.floor(math.log10(seconds / unit))
+        return max(digit * decade for digit in (1, 2, 3, 5) if digit * decade <= seconds * 1.001)
+    unit = 60 if seconds >= 60 else 1
+    return max(unit * value for value in _ROUND_SECONDS if unit * value <= seconds * 1.001)
+
+
+def time_constant(process: Process, response: float) -> float:
+    """A round one, for the equal lags that the requested response consists of."""
+    return round_down(max(1.2 * response / process.order, _SHORTEST_LAG))
+
+
+def written(seconds: float) -> str:
+    """As a duration in a run file, with no digit lost."""
+    whole = (u for u in ("h", "min") if seconds and seconds % SECONDS_PER[u] == 0)
+    unit = next(whole, "s")
+    return f"{seconds / SECONDS_PER[unit]:.10g} {unit}"
