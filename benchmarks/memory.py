@@ -1,6 +1,7 @@
 """The resident memory of a fresh process while one recorded loop runs."""
 
 import asyncio
+import logging
 import mmap
 import multiprocessing
 import tempfile
@@ -12,6 +13,7 @@ import numpy as np
 import stirloop
 from benchmarks.reactors import light_loop, run_of
 from benchmarks.report import NotMeasuredError, Result, under
+from stirloop.cli.output import configure_logging
 
 _STATM = Path("/proc/self/statm")
 _SAMPLE_S, _LOOK_EVERY_S = 2e-4, 0.05
@@ -24,7 +26,7 @@ _FLAT_BYTES_PER_TICK = 4
 def measure(quick: bool) -> Result:
     if not _STATM.exists():
         raise NotMeasuredError("it reads the resident memory from /proc, which needs Linux")
-    ticks, figures, details = 30_000 if quick else 1_000_000, [], []
+    ticks, figures, details = 10_000 if quick else 1_000_000, [], []
     for clock, paced in (("virtual clock", False), ("wall clock", True)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             counts, sizes = np.transpose(pool.submit(_watch, ticks, paced).result())
@@ -48,8 +50,9 @@ def measure(quick: bool) -> Result:
 
 def _watch(ticks: int, paced: bool) -> list[tuple[int, int]]:
     """Pairs of the ticks so far and the resident bytes."""
+    configure_logging(logging.ERROR)  # at this rate, each stall of the machine raises an alarm
     # Missed ticks do not count, so the run has time to spare and is stopped.
-    run = stirloop.Run(run_of({"light": light_loop(_SAMPLE_S)}, 20 * ticks * _SAMPLE_S))
+    run = stirloop.Run(run_of({"light": light_loop(_SAMPLE_S)}, 1000 * ticks * _SAMPLE_S))
 
     async def watch(record: Path) -> list[tuple[int, int]]:
         task = asyncio.create_task(run.execute(record=record, speed=1 if paced else "max"))

@@ -20,7 +20,7 @@ def gramians(quick: bool) -> Result:
 
 def pages(quick: bool) -> Result:
     module = _module("pages")
-    return Result(module.__doc__.strip(), [], list(_flattened(module.measure())))
+    return Result(module.__doc__.strip(), [], list(_flattened(module.measure(quick))))
 
 
 def _module(name: str) -> Any:

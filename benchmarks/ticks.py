@@ -74,7 +74,7 @@ def isolation(quick: bool) -> Result:
     ]
     method = (
         f"The 100 ms loop is {_LOOP}; the peer is the same loop alone. The other loop is "
-        "nonlinear_dmc with 20 states and horizons of 400 samples. It gets a new setpoint every "
+        "nonlinear_dmc with 20 states and horizons of 100 samples. It gets a new setpoint every "
         f"sample of {_SLOW_SAMPLE_S} s and a tolerance that it cannot reach, so it iterates "
         f"until its time budget of {_SOLVE_S} s ends. Its {len(solves)} solves took from "
         f"{quantity(solves.min(), 's')} to {quantity(solves.max(), 's')}."
@@ -122,8 +122,8 @@ def _heavy_loop() -> Tables:
     tables = two_by_two(
         zones=5,
         sample_time=f"{_SLOW_SAMPLE_S} s",
-        prediction_horizon=400,
-        move_horizon=400,
+        prediction_horizon=100,
+        move_horizon=100,
         tolerance=1e-300,
         max_iterations=10_000,
         time_budget=f"{_SOLVE_S} s",
