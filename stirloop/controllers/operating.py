@@ -82,6 +82,23 @@ class OperatingPoints:
             self._reaches[key] = self._find(setpoint)
         return self._reaches[key]
 
+    def branches(self, setpoint: Mapping[str, float]) -> list[SteadyState]:
+        """Steady states at the setpoint, within the limits, on whichever branch they lie."""
+        bounded = np.isfinite(self._high - self._low)
+        if self.nominal is None or len(self._slots) != len(self._controlled) or not bounded.any():
+            return []
+        found = []
+        for share in (0.2, 0.5, 0.8):
+            inputs = self.nominal.inputs.copy()
+            for slot, low, high, known in zip(
+                self._slots, self._low, self._high, bounded, strict=True
+            ):
+                inputs[slot] = low + share * (high - low) if known else inputs[slot]
+            with contextlib.suppress(NoSteadyStateError):
+                start = self.steady.at_inputs(inputs, self.nominal)
+                found.append(self.steady.at_outputs(setpoint, start))
+        return [point for point in found if self._within_limits(point)]
+
     def settled(self, setpoints: Iterable[Mapping[str, float]]) -> list[SteadyState]:
         return [point for setpoint in setpoints if (point := self.reach(setpoint).point)]
 

@@ -31,6 +31,12 @@ class LinearModel:
         """Whether a pole is clearly in the right half-plane; an integrator is not."""
         return bool(len(right_half_plane(self.poles(), self.a)))
 
+    def sampled(self, step: float) -> Array:
+        """The transition of [x, u] over `step`, with the input held."""
+        states, inputs = self.b.shape
+        rates = np.vstack([np.hstack([self.a, self.b]), np.zeros((inputs, states + inputs))])
+        return np.asarray(scipy.linalg.expm(rates * step), dtype=float)
+
     def gain(self) -> Array:
         """The steady-state gain matrix. Raises LinAlgError for an integrating model."""
         return np.asarray(self.d - self.c @ np.linalg.solve(self.a, self.b), dtype=float)

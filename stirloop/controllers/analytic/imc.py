@@ -46,7 +46,7 @@ class Imc(Law[ImcSettings]):
             for _ in range(orders[0]):  # mirroring keeps the relative order
                 chains[0].append(ca.jtimes(chains[0][-1], model.x, model.rhs))
         gammas = settings.coefficients(design, orders)
-        self._inversion = Inversion(design, sample, chains, gammas)
+        self._inversion = Inversion(design, sample, chains, gammas, linear=True)
         self.drift_gain = drift_gain(design, max(g[0] for g in gammas))
         extra = [(settings.filter_order or order) - order for order in orders]
         if min(extra) < 0 or (max(extra) > 0 and settings.gamma):
@@ -71,6 +71,8 @@ class Imc(Law[ImcSettings]):
             target = sample.setpoint[index] - sample.offset[index]
             for stage in range(len(lags)):
                 share = -math.expm1(-sample.elapsed / self._taus[index])
-                target = lags[stage] = lags.item(stage) + share * (target - lags.item(stage))
+                before = lags.item(stage)
+                lags[stage] = before + share * (target - before)
+                target = (before + lags.item(stage)) / 2  # its mean over the coming hold
             targets.append(target)
         return self._inversion.solve(targets)

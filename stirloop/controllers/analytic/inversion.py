@@ -9,6 +9,7 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
+from stirloop.controllers.analytic.sampling import for_sampling
 from stirloop.controllers.law import Design, LawError, Sample
 from stirloop.controllers.qp import solve_qp
 from stirloop.models.kernel import Kernel
@@ -69,10 +70,11 @@ class Inversion:
         gammas: Sequence[Sequence[float]],
         penalty: float = 0.0,
         weights: Sequence[float] | None = None,
+        linear: bool = False,
     ) -> None:
         model = design.model
         inputs = model.input_vector(design.manipulated)
-        phi = ca.vertcat(*map(response, chains, gammas))
+        phi = for_sampling(design, ca.vertcat(*map(response, chains, gammas)), linear)
         self._design, self._sample, self._penalty = design, sample, penalty
         self._affine = is_affine(phi, inputs)
         self._single = inputs.numel() == 1

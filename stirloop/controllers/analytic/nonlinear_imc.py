@@ -16,12 +16,15 @@ from stirloop.models.integrator import IntegrationError, Integrator
 from stirloop.models.kernel import Kernel
 from stirloop.models.lie import is_affine
 
+_SLOW_CHANGE = 0.1
+
 
 class NonlinearImc(Law[ResponseSettings]):
     """Ordinary nonlinear IMC, which winds up (Valluri, Soroush and Nikravesh 1998, eq 37).
 
     xi' = f(xi) + g(xi) w, w = Psi(xi, setpoint - offset), u = sat w. The inverse xi never learns
-    of the limits. It runs as a continuous closed loop, since holding w would make it diverge.
+    of the limits. Its w is held over a sample, as the plant's input is, unless w moves too fast
+    for that: holding a spike would make the inverse diverge, so it then runs as a continuous loop.
     """
 
     Settings = ResponseSettings
@@ -44,6 +47,7 @@ class NonlinearImc(Law[ResponseSettings]):
         self._inverse = inverse = Integrator(
             replace(model, rhs=ca.substitute(model.rhs, u, request)), parameters=sample.parameters
         )
+        self._held = Integrator(model, inverse.state, parameters=sample.parameters)
         self._request = Kernel(
             model.function("request", [request]), [inverse.state, inverse.inputs, sample.parameters]
         )
@@ -61,8 +65,13 @@ class NonlinearImc(Law[ResponseSettings]):
     def advance(self) -> None:
         if not self.sample.in_control:
             return
+        state, first = self._inverse.state.copy(), self._request()[0].item(0)
         try:
             self._inverse.advance(self.sample.elapsed)
+            if abs(self._request()[0].item(0) - first) <= _SLOW_CHANGE * abs(first):
+                self._held.state[:], self._held.inputs[:] = state, self._inverse.inputs
+                self._held.inputs[self._slot] = first
+                self._held.advance(self.sample.elapsed)
         except IntegrationError:
             self._inverse.state.fill(np.nan)
 

@@ -20,6 +20,8 @@ from stirloop.models.kernel import Kernel
 _ERROR_OF_CHANGE, _ERROR_OF_SIZE = 2e-2, 1e-4
 _ADAPTIVE_TOLERANCE = 1e-6
 _MOST_SUBSTEPS = 6
+# Substeps are one time constant at most, and down to this share of it while they cost little.
+_FINE_STEP, _CHEAP_WORK = 0.05, 10_000
 _MOST_EXPLICIT_STATES = 60
 # The sweep's graph grows with the cube of the states; beyond this the QP is quicker.
 _MOST_SWEPT_STATES = 16
@@ -67,7 +69,10 @@ class Horizon:
             *constants,
         ]
         results = [self._summary, self.candidate, self.prediction, stages]
-        substeps = max(1, math.ceil(fastest_rate * design.model_step))
+        stiffness = fastest_rate * design.model_step
+        work = horizon * (1 + states) * model.function("rate", [model.rhs]).n_instructions()
+        affordable = min(_CHEAP_WORK // work, math.ceil(stiffness / _FINE_STEP), _MOST_SUBSTEPS)
+        substeps = max(1, math.ceil(stiffness), affordable)
         stage_functions = [self._adaptive_stage()]
         if substeps <= _MOST_SUBSTEPS and states <= _MOST_EXPLICIT_STATES:
             stage_functions.insert(0, self._explicit_stage(substeps))

@@ -15,6 +15,7 @@ from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Law, Sample
 from stirloop.models.linear import Linearizer
+from stirloop.models.steady import SteadyState
 
 _NEWTON_BUDGET = Budget(iterations=20, tolerance=1e-4)
 _PETERSON_BUDGET = Budget(iterations=100, tolerance=1e-9)
@@ -79,15 +80,24 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         self.memory = {"plan": self._plan}
 
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
-        super().check_setpoint(setpoint)
         design = self.design
-        for point in design.operating.settled([setpoint]):
+
+        def holds(point: SteadyState) -> bool:
             linear = self._linearizer.at(point.state, point.inputs)
-            if not tuning.is_stable(linear, design.model_step, self._objective):
-                design.warn(
-                    f"this tuning is unstable at {design.operating.label(point)}, so the loop will "
-                    "not stay there; lengthen prediction_horizon, or shorten move_horizon"
-                )
+            return tuning.is_stable(linear, design.model_step, self._objective)
+
+        reach = design.operating.reach(setpoint)
+        if not reach.trouble and (reach.point is None or holds(reach.point)):
+            return
+        # With several inputs the same outputs often have several steady states, and any will do.
+        if len(design.manipulated) > 1 and any(map(holds, design.operating.branches(setpoint))):
+            return
+        super().check_setpoint(setpoint)
+        if reach.point and not reach.trouble:
+            design.warn(
+                f"this tuning is unstable at {design.operating.label(reach.point)}, so the loop "
+                "will leave that steady state; lengthen prediction_horizon, or shorten move_horizon"
+            )
 
     def start(self) -> None:
         self._plan[:] = self.sample.limiter.previous

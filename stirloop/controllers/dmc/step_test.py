@@ -1,12 +1,13 @@
 """Step-response coefficients from the records of step tests."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from stirloop.base import capacity
 from stirloop.base.arrays import Array
-from stirloop.base.errors import InputError, Problems, under
+from stirloop.base.errors import InputError, Problem, Problems, under
 from stirloop.base.table import Table, read_table
 from stirloop.controllers.law import Design
 
@@ -31,12 +32,23 @@ def measured_response(
             file = files.get(name, files.get(EVERY_INPUT))
             if file is None or (name not in files and len(design.manipulated) > 1):
                 raise InputError(f'needs a file for each input, as in {{ {name} = "test.csv" }}')
-            table = read_table(design.find_file(file))
+            table = _read(design.find_file(file))
             columns.append(_unit_response(table, name, sizes.get(name), design, outputs))
     length = max(map(len, columns))
     return np.stack(
         [np.pad(c, ((0, length - len(c)), (0, 0)), mode="edge") for c in columns], axis=2
     )
+
+
+def _read(path: Path) -> Table:
+    try:
+        return read_table(path)
+    except InputError as error:
+        if " --" not in str(error):
+            raise
+        # The reader suggests command-line options, which a run file does not have.
+        advice = "save the record with a first column time_s and with decimal points"
+        raise InputError([*error.problems, Problem(advice)]) from None
 
 
 def _unit_response(

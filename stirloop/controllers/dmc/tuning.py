@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
 from stirloop.base.arrays import Array
 from stirloop.controllers.dmc.objective import Objective, dynamic_matrix
@@ -35,19 +34,12 @@ def is_stable(linear: LinearModel, step: float, objective: Objective) -> bool:
     gain = objective.gain(dynamic_matrix(responses[:, :, states:], objective.moves))[:inputs]
     update = np.eye(states + inputs)
     update[states:] -= gain @ responses.reshape(-1, states + inputs)
-    return bool(np.abs(np.linalg.eigvals(_sampled(linear, step) @ update)).max() < 1 + 1e-6)
-
-
-def _sampled(linear: LinearModel, step: float) -> Array:
-    """The transition of [x, u] over one sample with the input held."""
-    states, inputs = linear.b.shape
-    rates = np.vstack([np.hstack([linear.a, linear.b]), np.zeros((inputs, states + inputs))])
-    return np.asarray(scipy.linalg.expm(rates * step), dtype=float)
+    return bool(np.abs(np.linalg.eigvals(linear.sampled(step) @ update)).max() < 1 + 1e-6)
 
 
 def _responses(linear: LinearModel, step: float, horizon: int) -> Array:
     """The outputs' slopes with respect to [x, u] at each coming sample."""
-    transition, row = _sampled(linear, step), np.hstack([linear.c, linear.d])
+    transition, row = linear.sampled(step), np.hstack([linear.c, linear.d])
     rows = []
     for _ in range(horizon):
         row = np.clip(row @ transition, -1e100, 1e100)

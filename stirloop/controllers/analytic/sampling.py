@@ -1,0 +1,94 @@
+"""Fitting a continuous-time law to its sample time.
+
+An analytic law cancels the process's zeros, so a fast zero p becomes a pole of the loop. Holding
+the input makes that pole ring from |p| Ts = 1, and diverge from 2. The cure is to impose
+Phi + m dx/dt = v in place of Phi = v, which moves no steady state.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.base.durations import format_duration
+from stirloop.controllers.law import Design
+from stirloop.models.linear import Linearizer, LinearModel
+
+# A mode that changes sign at each sample may keep this much of its size.
+_RINGING = 0.6
+# In samples. A half imposes the response in the middle of the hold; more damps more.
+_LEADS = (0.5, 0.55, 0.6, 0.7, 0.85, 1.0)
+
+_Loop = tuple[LinearModel, Array]
+
+
+def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
+    """Phi as the papers have it while that does not ring. A `linear` law gets its exact poles."""
+    model, step = design.model, design.model_step
+    loops = _linear_loops(design, phi)
+    if not loops:
+        return phi
+    fastest = max(np.abs(np.linalg.eigvals(item.a + item.b @ gain)).max() for item, gain in loops)
+
+    def candidates() -> Iterator[Any]:
+        if linear and phi.numel() == 1:
+            yield phi + ca.dot(ca.SX(_matching_row(*loops[0], step)), model.rhs)
+        if fastest * step <= 1:
+            yield phi
+        for lead in _LEADS:
+            yield phi + lead * step * ca.jtimes(phi, model.x, model.rhs)
+
+    for candidate in candidates():
+        held = loops if candidate is phi else _linear_loops(design, candidate)
+        poles = [pole for loop in held for pole in _sampled_poles(*loop, step)]
+        stable = len(held) == len(loops) and all(abs(pole) < 1 + 1e-6 for pole in poles)
+        if stable and all(pole.real > -_RINGING for pole in poles):
+            return candidate
+    if not stable and fastest:
+        enough = format_duration(0.5 / fastest * model.seconds_per_unit)
+        design.warn(f"the loop is unstable at this sample_time; use about {enough}")
+    return candidate
+
+
+def _linear_loops(design: Design, phi: Any) -> list[_Loop]:
+    """At each setpoint where the law is stable unsampled, the model and the law's state feedback."""
+    linearizer, loops = Linearizer(design.model, design.manipulated, phi), []
+    for point in design.operating.settled(design.setpoints):
+        linear = linearizer.at(point.state, point.inputs)
+        try:
+            gain = -np.linalg.solve(linear.d, linear.c)
+            rates = np.linalg.eigvals(linear.a + linear.b @ gain)
+        except np.linalg.LinAlgError:
+            continue  # a singular law, which its own checks refuse
+        if rates.real.max() <= 1e-9 * np.abs(rates).max():
+            loops.append((linear, gain))
+    return loops
+
+
+def _sampled_poles(linear: LinearModel, gain: Array, step: float) -> Any:
+    states = len(linear.a)
+    return np.linalg.eigvals(linear.sampled(step)[:states] @ np.vstack([np.eye(states), gain]))
+
+
+def _matching_row(linear: LinearModel, gain: Array, step: float) -> Array:
+    """The m that gives the sampled loop the poles exp(p Ts) of the continuous one, for one input.
+
+    It places them in the delta operator (z - 1) / Ts, where short samples lose no digits, by
+    matching the return difference 1 - K (sI - A)^-1 b at a spread of points s.
+    """
+    states = len(linear.a)
+    delta = (linear.sampled(step)[:states] - np.eye(states, states + 1)) / step
+    a, b = delta[:, :states], delta[:, states]
+    own = np.linalg.eigvals(a)
+    wanted = np.expm1(np.linalg.eigvals(linear.a + linear.b @ gain).astype(complex) * step) / step
+    sizes = np.abs(np.concatenate([own, wanted]))
+    points = sizes[sizes > 0] * np.exp(1j)
+    rows = np.array([np.linalg.solve(s * np.eye(states) - a, b) for s in points])
+    gaps = 1 - np.array([np.prod((s - wanted) / (s - own)) for s in points]) - rows @ gain[0]
+    scales = np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
+    scaled = np.vstack([rows.real, rows.imag]) / scales
+    placed = gain + np.linalg.lstsq(scaled, np.concatenate([gaps.real, gaps.imag]))[0] / scales
+    loop = linear.a + linear.b @ placed
+    return np.asarray(np.linalg.lstsq(loop.T, -(linear.c + linear.d @ placed)[0])[0], dtype=float)
