@@ -28,7 +28,7 @@ _PIECE_BYTES, _REST_S = 32_768, 0.002
 _REQUEST_BYTES = 16_384
 _MOST_PAGES = 32
 _MOST_UPDATES_BEHIND = 20
-_STUCK_S = 10.0
+_FIRST_REQUEST_S, _STUCK_S = 0.1, 10.0
 _FAREWELL_S = 0.5
 
 _TYPES = {
@@ -73,7 +73,8 @@ async def operator_page(session: Session) -> AsyncIterator[str]:
             server.app, access_log=None, logger=silent, shutdown_timeout=_FAREWELL_S
         )
         await runner.setup()
-        tasks = [asyncio.create_task(job) for job in (server.feed.run(), _accept(listener, runner))]
+        jobs = server.feed.run(), _accept(listener, runner, server.asked)
+        tasks = [asyncio.create_task(job) for job in jobs]
         for task in tasks:
             task.add_done_callback(_report_failure)
         try:
@@ -87,14 +88,18 @@ async def operator_page(session: Session) -> AsyncIterator[str]:
             await runner.cleanup()
 
 
-async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
-    """One connection at a time: asyncio's server takes a whole burst before any tick can run."""
+async def _accept(listener: socket.socket, runner: web.AppRunner, asked: asyncio.Event) -> None:
+    """One request at a time: asyncio's server takes a whole burst before any tick can run."""
     loop = asyncio.get_running_loop()
     listener.setblocking(False)
     while runner.server:
-        with contextlib.suppress(OSError):  # that client has gone, or no file handle is free
+        # The client may be gone or silent (a time-out is an OSError too), or no file handle free.
+        with contextlib.suppress(OSError):
             connection, _ = await loop.sock_accept(listener)
+            asked.clear()
             await loop.connect_accepted_socket(runner.server, connection)
+            async with asyncio.timeout(_FIRST_REQUEST_S):
+                await asked.wait()
         await asyncio.sleep(_REST_S)
 
 
@@ -125,6 +130,8 @@ class _Server:
         self.token = secrets.token_urlsafe(24)
         self.hosts: tuple[str, ...] = ()
         self.feed = Feed(session)
+        self.asked = asyncio.Event()
+        """Set by every request."""
         self._session = session
         self._pages: set[_Page] = set()
         self._turns = _Turns()
@@ -152,6 +159,7 @@ class _Server:
 
     @web.middleware
     async def _admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self.asked.set()
         host, origin = request.headers.get("Host"), request.headers.get("Origin")
         # Browsers name the origin of every request that posts or opens a stream.
         only_reads = request.method == "GET" and "Upgrade" not in request.headers
@@ -173,6 +181,7 @@ class _Server:
         if "gzip" in request.headers.get("Accept-Encoding", ""):
             content, response.headers["Content-Encoding"] = self._zipped[name], "gzip"
         response.content_length = len(content)
+        response.force_close()  # so that every request comes through `_accept`, and none in a burst
         try:
             await response.prepare(request)
             for start in range(0, len(content), _PIECE_BYTES):
@@ -198,6 +207,7 @@ class _Server:
         return web.json_response(reply)
 
     async def _updates(self, request: web.Request) -> web.StreamResponse:
+        await self._turns.wait()
         if len(self._pages) >= _MOST_PAGES:
             raise web.HTTPServiceUnavailable(text=f"{_MOST_PAGES} pages are open already.")
         stream = web.WebSocketResponse(compress=False, max_msg_size=_REQUEST_BYTES)
