@@ -1,4 +1,7 @@
-"""do-mpc on the 2x2 problem: collocation, and IPOPT to convergence."""
+"""do-mpc on the 2x2 problem: collocation, and IPOPT to convergence.
+
+Inputs are scaled by their move weights; otherwise IPOPT's tolerance is too coarse for the heat.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +15,14 @@ from benchmarks import two_by_two as problem
 from benchmarks.peers.serving import serve
 
 _INPUTS = ("D", "QK")
+_SCALE = np.array(problem.MOVE_WEIGHTS)
 
 
 def _controller(degree: int, ipopt: dict[str, Any]) -> tuple[Any, Any]:
     """The controller, and the table from which it takes its setpoints."""
     model = do_mpc.model.Model("continuous", "SX")
     states = [model.set_variable("_x", name) for name in problem.STATES]
-    inputs = [model.set_variable("_u", name) for name in _INPUTS]
+    inputs = [model.set_variable("_u", name) / _SCALE[i].item() for i, name in enumerate(_INPUTS)]
     model.set_variable("_tvp", "setpoint", (2, 1))
     for name, rate in zip(problem.STATES, problem.rates(states, inputs, ca.exp), strict=True):
         model.set_rhs(name, rate)
@@ -34,13 +38,15 @@ def _controller(degree: int, ipopt: dict[str, Any]) -> tuple[Any, Any]:
     errors = ca.vertcat(*(model.x[name] for name in problem.CONTROLLED)) - model.tvp["setpoint"]
     cost = ca.sumsqr(ca.DM(problem.OUTPUT_WEIGHTS) * errors)
     mpc.set_objective(lterm=cost, mterm=cost)
-    mpc.set_rterm(**dict(zip(_INPUTS, np.square(problem.MOVE_WEIGHTS).tolist(), strict=True)))
-    for name, low, high in zip(_INPUTS, problem.LOWER, problem.UPPER, strict=True):
+    mpc.set_rterm(**dict.fromkeys(_INPUTS, 1.0))
+    for name, low, high in zip(
+        _INPUTS, _SCALE * problem.LOWER, _SCALE * problem.UPPER, strict=True
+    ):
         mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = low, high
     setpoints = mpc.get_tvp_template()
     mpc.set_tvp_fun(lambda _: setpoints)
     mpc.setup()
-    mpc.x0, mpc.u0 = np.array(problem.START), np.array(problem.START_INPUTS)
+    mpc.x0, mpc.u0 = np.array(problem.START), _SCALE * problem.START_INPUTS
     mpc.set_initial_guess()
     return mpc, setpoints
 
@@ -52,7 +58,7 @@ def trial(degree: int, ipopt: dict[str, Any]) -> problem.Trial:
     def step(state: list[float], setpoint: Sequence[float] | None) -> Sequence[float]:
         if setpoint:
             setpoints["_tvp", :, "setpoint"] = ca.DM(setpoint)
-        inputs: list[float] = mpc.make_step(np.array(state)).ravel().tolist()
+        inputs: list[float] = (mpc.make_step(np.array(state)).ravel() / _SCALE).tolist()
         return inputs
 
     result = problem.closed_loop(step, lambda: successes.append(mpc.solver_stats["success"]))
