@@ -92,4 +92,5 @@ def _judge(draft: Draft, subject: Subject, record: LoopRecord, noisy: bool, tria
         to_and_fro = np.abs(moves).sum() - abs(moves.sum())
         if to_and_fro > (math.inf if noisy or draft.is_batch else _CHATTER * limits.span):
             trial.failures.setdefault(subject.name, f"{name} keeps oscillating")
+            curable = False
     return curable
