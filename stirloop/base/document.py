@@ -39,7 +39,7 @@ class Document:
 
     @classmethod
     def read(cls, path: Path) -> "Document":
-        return cls.parse(read_text(path, capacity.SETTINGS_FILE_BYTES), str(path))
+        return cls.parse(read_text(path, capacity.SETTINGS_FILE_CHARACTERS), str(path))
 
     @classmethod
     def parse(cls, text: str, name: str) -> "Document":

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+MOST_PROBLEMS = 50
+
 
 class StirloopError(Exception):
     """A failure whose message is meant for the user."""
@@ -53,13 +55,13 @@ class Problems:
         self.found: list[Problem] = []
 
     def add(self, key: str, message: str) -> None:
-        self.found.append(Problem(message, key))
+        self._keep([Problem(message, key)])
 
     def require_known(
         self, key: str, names: Iterable[str], known: Iterable[str], kind: str
     ) -> None:
         """Note each of `names`, the keys of the table at `key`, that is not `known`."""
-        choices = list(known)
+        choices = dict.fromkeys(known)
         for name in names:
             if name not in choices:
                 self.add(f"{key}.{name}" if key else name, unknown(kind, name, choices))
@@ -70,11 +72,16 @@ class Problems:
         try:
             yield
         except InputError as error:
-            self.found.extend(_below(key, problem) for problem in error.problems)
+            self._keep(_below(key, problem) for problem in error.problems)
 
     def raise_any(self) -> None:
         if self.found:
             raise InputError(self.found)
+
+    def _keep(self, problems: Iterable[Problem]) -> None:
+        self.found.extend(problems)
+        if len(self.found) >= MOST_PROBLEMS:  # looking for suggestions would take long
+            self.raise_any()
 
 
 @contextmanager

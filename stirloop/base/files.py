@@ -1,6 +1,8 @@
 """Reading users' text files, however an editor saved them, and writing without overwriting."""
 
 import codecs
+import io
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,46 +10,35 @@ from typing import TextIO
 
 from stirloop.base.errors import InputError
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    # Digits and ASCII names read the same in every Windows code page.
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-def read_text(path: Path, max_bytes: int) -> str:
+codecs.register_error("stirloop.windows", _as_windows_text)
+
+
+def as_text(file: io.BufferedReader) -> TextIO:
+    """UTF-8, UTF-16 or UTF-32, marked or not, or a Windows code page. Line ends are kept."""
+    # JSON's rule for telling them apart suits any text that starts with ASCII.
+    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "stirloop.windows", "")
+
+
+def read_text(path: Path, most: int) -> str:
     """The file's text, with every kind of line end turned into a line feed."""
     try:
-        with path.open("rb") as file:
-            data = file.read(min(max_bytes, max(path.stat().st_size, 1 << 24)) + 1)
+        with path.open("rb") as file, as_text(file) as stream:
+            text = stream.read(most + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
-    if len(data) > max_bytes:
-        raise InputError(f"is larger than the limit of {max_bytes:,} bytes", file=str(path))
-    try:
-        text = _decode(data)
-    except UnicodeError:
-        text = "\0"
+    if len(text) > most:
+        raise InputError(f"is larger than the limit of {most:,} characters", file=str(path))
     if "\0" in text:
         raise InputError("is not text; save it as UTF-8 text", file=str(path))
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    head = data[:4096]
-    if head.count(0) > len(head) // 4:  # UTF-16 without its mark
-        return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Digits and ASCII names read the same in every Windows code page.
-        return data.decode("cp1252", errors="replace")
 
 
 @contextmanager

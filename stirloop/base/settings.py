@@ -19,7 +19,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from stirloop.base.durations import parse_duration
-from stirloop.base.errors import InputError, Problem, unknown
+from stirloop.base.errors import MOST_PROBLEMS, InputError, Problem, unknown
 
 
 def _refuse_nan(value: float) -> float:
@@ -76,7 +76,8 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(data, context={"folder": folder})
         except ValidationError as error:
-            raise InputError(_problem(cls, detail) for detail in error.errors()) from None
+            details = error.errors()[:MOST_PROBLEMS]
+            raise InputError(_problem(cls, detail) for detail in details) from None
 
 
 def _problem(settings: type[Settings], detail: ErrorDetails) -> Problem:

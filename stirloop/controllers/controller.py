@@ -30,6 +30,7 @@ class Controller:
         self._setpoints = setpoints
         self._manipulated = regulator.design.manipulated
         self._time = 0.0
+        self._names_seen: set[str] = set()
 
     def step(
         self,
@@ -60,6 +61,8 @@ class Controller:
         complete = not math.isnan(sum(measured))
         applied, disturbances = limiter.previous, [math.nan] * len(regulator.disturbances)
         if len(readings) > len(measured):
+            if not readings.keys() <= self._names_seen:
+                self._check_names(readings)
             given = [_number(readings.get(name)) for name in self._manipulated]
             applied = [
                 old if math.isnan(new) else new for old, new in zip(applied, given, strict=True)
@@ -91,6 +94,16 @@ class Controller:
             status,
             reason,
         )
+
+    def _check_names(self, readings: Mapping[str, object]) -> None:
+        """Other readings are ignored, but an input in the wrong case must not be."""
+        design = self._regulator.design
+        inputs = (*self._manipulated, *self._regulator.disturbances)
+        signals = (*inputs, *(design.process.outputs if design.process else design.outputs))
+        for name in readings.keys() - signals:
+            if str(name).casefold() in map(str.casefold, inputs):
+                raise InputError(unknown("signal", name, inputs), "readings")
+        self._names_seen.update(readings)
 
     def _set(self, setpoint: Mapping[str, float]) -> None:
         setpoints, controlled = self._setpoints, self._regulator.design.controlled

@@ -98,9 +98,9 @@ def require_finite_start(model: Model) -> None:
 
 
 def _check_names(tables: ModelFile) -> None:
-    capacity.require_at_most(len(tables.states), capacity.STATES, "states", "states")
-    capacity.require_at_most(len(tables.inputs), capacity.INPUTS, "inputs", "inputs")
-    capacity.require_at_most(len(tables.outputs), capacity.OUTPUTS, "outputs", "outputs")
+    for table in ("states", "inputs", "outputs", "parameters", "definitions"):
+        limit = getattr(capacity, table.upper())
+        capacity.require_at_most(len(getattr(tables, table)), limit, table, table)
     problems = Problems()
     if not tables.states:
         problems.add("states", "needs at least one state")

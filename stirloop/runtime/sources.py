@@ -81,9 +81,7 @@ class Sources:
         key, path = f"file:{name}", self.folder / name.replace("\\", "/")
         if key not in self.contents:
             try:
-                capacity.require_at_most(
-                    path.stat().st_size, 25 * capacity.SETTINGS_FILE_BYTES, "bytes"
-                )
+                capacity.require_at_most(path.stat().st_size, capacity.STEP_TEST_BYTES, "bytes")
                 self.contents[key] = path.read_bytes()
             except (OSError, ValueError) as error:
                 raise InputError(f"{path} cannot be read: {reason(error)}") from None

@@ -10,6 +10,7 @@ from stirloop.analysis.fitting.results import INTERVAL_NOTE
 from stirloop.base.arrays import Array
 from stirloop.base.durations import SECONDS_PER
 from stirloop.models.model import Model
+from stirloop.web.curves import telling_rows
 from stirloop.web.page import COLOURS, GUIDE, Page, label, stacked_figure
 
 _MOST_POINTS = 4_000
@@ -41,7 +42,8 @@ def _figure(model: Model, comparison: Comparison) -> Any:
     time = record.time / SECONDS_PER[model.time_unit]
 
     def draw(row: int, name: str, values: Array, **style: Any) -> None:
-        kept = _extremes(values)
+        rows = np.flatnonzero(np.isfinite(values))
+        kept = rows[telling_rows(values[rows], 4 * len(rows) // _MOST_POINTS)]
         trace = Scatter(x=time[kept], y=values[kept], name=label(name), **style)
         trace.update(legendgroup=name, showlegend=row == 1)
         figure.add_trace(trace, row=row, col=1)
@@ -55,12 +57,3 @@ def _figure(model: Model, comparison: Comparison) -> Any:
     for row, (name, held) in enumerate(record.inputs.items(), start=len(titles) + 1):
         draw(row, name, held, mode="lines", line={"color": COLOURS[1], "shape": "hv"})
     return figure
-
-
-def _extremes(values: Array) -> Any:
-    """The rows to draw: of a long record, the lowest and highest of each stretch."""
-    rows = np.flatnonzero(np.isfinite(values))
-    if len(rows) <= _MOST_POINTS:
-        return rows
-    parts = np.array_split(rows, _MOST_POINTS // 2)
-    return np.unique([(p[values[p].argmin()], p[values[p].argmax()]) for p in parts])

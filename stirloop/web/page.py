@@ -78,7 +78,8 @@ class Page:
         self._parts.append(f"<table>{line(header, 'th')}{body}</table>")
 
     def figure(self, figure: Any) -> None:
-        config = {"displaylogo": False, "responsive": True}
+        # Plotly would otherwise offer a button that uploads the plant's data.
+        config = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
         self._parts.append(figure.to_html(full_html=False, include_plotlyjs=False, config=config))
 
     def write(self, path: Path) -> None:

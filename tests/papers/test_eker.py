@@ -52,14 +52,15 @@ def test_the_gap_to_the_ideal_linear_response(example, step, lag, peak):
 
 def test_a_step_of_4_2_is_tracked_and_one_of_5_2_ends_in_a_limit_cycle():
     assert shipped("eker_tracked")["qc"][-1] == pytest.approx(109.345, rel=1e-3)
-    cycle = shipped("eker_limit_cycle")["CA2"][-1200:] - 0.0052927
+    cycle = shipped("eker_limit_cycle", duration="50 min", sample_time="0.25 s")["CA2"][-2400:]
+    cycle -= 0.0052927
     assert (cycle.min(), cycle.max()) == pytest.approx((0.63e-3, 9.90e-3), rel=0.03)
 
 
 def test_an_unmodelled_delay_needs_a_slow_filter():
     slow = shipped("eker_delay_slow")
     assert slow["CA2"].max() - 0.0052927 == pytest.approx(5.87e-3, rel=0.03)
-    assert settling(slow, "CA2", 0.02 * 4.5e-3) / 60 == pytest.approx(90, rel=0.03)
+    assert settling(slow, "CA2.true", 0.02 * 4.5e-3) / 60 == pytest.approx(90, rel=0.03)
     fast = shipped("eker_delay_fast", duration="6 min")
     assert fast["time_s"][np.argmax(fast["qc"] < 0)] / 60 == pytest.approx(5.7, rel=0.03)
 

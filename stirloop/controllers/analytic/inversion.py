@@ -109,6 +109,8 @@ class Inversion:
         if self._single and self._affine:
             phi, slope = self._evaluate(previous)
             self._guard(slope)
+            if not self._penalty:
+                return [previous[0] + (targets[0] - phi) / slope]
             pull = slope * (targets[0] - phi) - self._scalar_penalty * previous[0]
             return [previous[0] + pull / (slope * slope + self._scalar_penalty)]
         low, high = map(np.array, self._sample.limiter.window())

@@ -5,7 +5,8 @@ the input makes that pole ring from |p| Ts = 1, and diverge from 2. The cure is 
 Phi + m dx/dt = v in place of Phi = v, which moves no steady state.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -15,6 +16,7 @@ from stirloop.base.arrays import Array
 from stirloop.base.durations import format_duration
 from stirloop.controllers.law import Design
 from stirloop.models.linear import Linearizer, LinearModel
+from stirloop.models.steady import SteadyState
 
 # A mode that changes sign at each sample may keep this much of its size.
 _RINGING = 0.6
@@ -27,9 +29,13 @@ _Loop = tuple[LinearModel, Array]
 def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     """Phi as the papers have it while that does not ring. A `linear` law gets its exact poles."""
     model, step = design.model, design.model_step
-    loops = _linear_loops(design, phi)
-    if not loops:
+    settled = design.operating.settled(design.setpoints)
+    pairs = zip(settled, _linear_loops(design, phi, settled), strict=True)
+    # Where even the continuous law fails, its own checks say why.
+    holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
+    if not holding:
         return phi
+    points, loops = zip(*holding, strict=True)
     fastest = max(np.abs(np.linalg.eigvals(item.a + item.b @ gain)).max() for item, gain in loops)
 
     def candidates() -> Iterator[Any]:
@@ -41,9 +47,9 @@ def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
             yield phi + lead * step * ca.jtimes(phi, model.x, model.rhs)
 
     for candidate in candidates():
-        held = loops if candidate is phi else _linear_loops(design, candidate)
+        held = loops if candidate is phi else _linear_loops(design, candidate, points)
         poles = [pole for loop in held for pole in _sampled_poles(*loop, step)]
-        stable = len(held) == len(loops) and all(abs(pole) < 1 + 1e-6 for pole in poles)
+        stable = all(abs(pole) < 1 + 1e-6 for pole in poles)
         if stable and all(pole.real > -_RINGING for pole in poles):
             return candidate
     if not stable and fastest:
@@ -52,19 +58,16 @@ def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     return candidate
 
 
-def _linear_loops(design: Design, phi: Any) -> list[_Loop]:
-    """At each setpoint where the law is stable unsampled, the model and the law's state feedback."""
-    linearizer, loops = Linearizer(design.model, design.manipulated, phi), []
-    for point in design.operating.settled(design.setpoints):
-        linear = linearizer.at(point.state, point.inputs)
-        try:
-            gain = -np.linalg.solve(linear.d, linear.c)
-            rates = np.linalg.eigvals(linear.a + linear.b @ gain)
-        except np.linalg.LinAlgError:
-            continue  # a singular law, which its own checks refuse
-        if rates.real.max() <= 1e-9 * np.abs(rates).max():
-            loops.append((linear, gain))
-    return loops
+def _linear_loops(design: Design, phi: Any, points: Sequence[SteadyState]) -> list[_Loop]:
+    """At each point, the model and the law's state feedback."""
+    linearizer = Linearizer(design.model, design.manipulated, phi)
+    linears = [linearizer.at(point.state, point.inputs) for point in points]
+    return [(item, -np.linalg.pinv(np.nan_to_num(item.d), 0) @ item.c) for item in linears]
+
+
+def _is_stable(linear: LinearModel, gain: Array) -> bool:
+    loop = linear.a + linear.b @ gain
+    return bool(np.isfinite(loop).all()) and not replace(linear, a=loop).is_unstable()
 
 
 def _sampled_poles(linear: LinearModel, gain: Array, step: float) -> Any:

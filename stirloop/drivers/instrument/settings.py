@@ -17,6 +17,8 @@ InstrumentPoint = Point[InstrumentTag]
 
 
 class InstrumentLink(LinkSettings[InstrumentTag], Profile):
+    """A laboratory instrument that speaks lines of text."""
+
     url: PortUrl
     profile: str | None = None
     """ika, julabo, huber or the path of a profile. The link's own keys override it."""

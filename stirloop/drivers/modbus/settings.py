@@ -73,6 +73,8 @@ class _ModbusLink(LinkSettings[ModbusTag]):
 
 
 class ModbusTcpLink(_ModbusLink):
+    """Modbus over TCP."""
+
     url: Annotated[str, AfterValidator(_names_a_host)]
 
     def transport(self, points: list[ModbusPoint]) -> Transport:
@@ -91,6 +93,8 @@ class ModbusTcpLink(_ModbusLink):
 
 
 class ModbusRtuLink(_ModbusLink, LineSettings):
+    """Modbus RTU on a serial line."""
+
     url: PortUrl
     baud: Baud = 19200
     bytesize: Literal[8] = 8

@@ -68,6 +68,8 @@ class OpcUaTag(Tag):
 
 
 class OpcUaLink(LinkSettings[OpcUaTag]):
+    """OPC UA, plain, signed or encrypted."""
+
     url: Annotated[str, AfterValidator(_check_url)]
     security: Security = Security.NONE
     """With sign or encrypt, each side checks the other's certificate against its trust folder."""
