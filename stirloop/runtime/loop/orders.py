@@ -34,6 +34,7 @@ class Orders:
         self.remote_taken: dict[str, float] = {}
         """Those that this tick took."""
         self._setpoints, self._limiter = parts.setpoints, parts.limiter
+        self._file_schedules = dict(parts.setpoints.schedules)
         self._regulator = parts.regulators[0]
         self._request, self._journal = request, journal
         self._note_limits()
@@ -78,7 +79,11 @@ class Orders:
             change["tuning"] = {key: value for key, value in now.table.items() if key in tunable}
         return {
             "change": change | {"mode": now.mode},
-            "setpoints": self._setpoints.schedules,
+            "setpoints": {
+                name: points
+                for name, points in self._setpoints.schedules.items()
+                if points is not self._file_schedules[name]  # a profile may be long
+            },
             "events_left": len(self.scheduled),
         }
 
