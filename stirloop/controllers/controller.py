@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stirloop.base.errors import InputError, unknown
 from stirloop.controllers.law import Status
@@ -29,6 +29,7 @@ class Controller:
         self._limiter.previous = inputs
         self._setpoints = setpoints
         self._manipulated = regulator.design.manipulated
+        self._unchanged = [math.nan] * len(regulator.disturbances)
         self._time = 0.0
         self._names_seen: set[str] = set()
 
@@ -46,38 +47,18 @@ class Controller:
         `setpoint` stays in force, in place of the file's. After a late call, `samples` says how
         many sample times have passed.
         """
-        regulator, limiter = self._regulator, self._limiter
+        regulator = self._regulator
         if setpoint is not None:
             self._set(setpoint)
-        try:
-            measured = [_number(readings[name]) for name in regulator.outputs]
-        except KeyError as missing:
-            needed = ", ".join(regulator.outputs)
-            raise InputError(
-                f"{missing} is missing; this loop reads {needed}", "readings"
-            ) from None
         if samples < 1:
             raise InputError(f"{samples} is less than one", "samples")
-        complete = not math.isnan(sum(measured))
-        applied, disturbances = limiter.previous, [math.nan] * len(regulator.disturbances)
+        measured, complete = self._outputs(readings)
+        applied, disturbances = self._limiter.previous, self._unchanged
         if len(readings) > len(measured):
-            if not readings.keys() <= self._names_seen:
-                self._check_names(readings)
-            given = [_number(readings.get(name)) for name in self._manipulated]
-            applied = [
-                old if math.isnan(new) else new for old, new in zip(applied, given, strict=True)
-            ]
-            disturbances = [_number(readings.get(name)) for name in regulator.disturbances]
-            if not regulator.started:
-                limiter.previous = applied
+            applied, disturbances = self._inputs(readings)
         if regulator.started:
             self._time += samples * regulator.design.sample_time
-        elif math.isnan(sum(applied)):
-            message = "with no model, the first call must give the present " + ", ".join(
-                self._manipulated
-            )
-            raise InputError(message, "readings")
-        elif not complete and any(math.isnan(_number(readings[n])) for n in regulator.essential):
+        elif not self._can_start(readings, applied):
             return self._move([math.nan] * len(applied), Status.BAD_READING, "no good reading yet")
         regulator.observe(self._time, measured, applied, disturbances, True)
         requested = regulator.request(self._setpoints)
@@ -85,15 +66,44 @@ class Controller:
             return self._move(requested, regulator.status, regulator.trouble)
         return self._move(requested, Status.BAD_READING, "a reading is missing")
 
+    def _outputs(self, readings: Mapping[str, Any]) -> tuple[list[float], bool]:
+        """The measured outputs, and whether all are good."""
+        names = self._regulator.outputs
+        try:
+            values = [float(readings[name]) for name in names]
+            if math.isfinite(sum(values)):
+                return values, True
+        except (KeyError, TypeError):
+            for name in names:
+                if name not in readings:
+                    message = f"{name!r} is missing; this loop reads {', '.join(names)}"
+                    raise InputError(message, "readings") from None
+        return [_number(readings[name]) for name in names], False
+
+    def _inputs(self, readings: Mapping[str, float | None]) -> tuple[list[float], list[float]]:
+        """The applied inputs and the disturbances."""
+        if not readings.keys() <= self._names_seen:
+            self._check_names(readings)
+        given = [_number(readings.get(name)) for name in self._manipulated]
+        pairs = zip(self._limiter.previous, given, strict=True)
+        return (
+            [old if math.isnan(new) else new for old, new in pairs],
+            [_number(readings.get(name)) for name in self._regulator.disturbances],
+        )
+
+    def _can_start(self, readings: Mapping[str, float | None], applied: list[float]) -> bool:
+        if math.isnan(sum(applied)):
+            names = ", ".join(self._manipulated)
+            raise InputError(f"with no model, the first call must give {names}", "readings")
+        self._limiter.previous = applied
+        return not any(math.isnan(_number(readings[name])) for name in self._regulator.essential)
+
     def _move(self, requested: list[float], status: Status, reason: str) -> Move:
         self._limiter.previous = commands = self._limiter.limit(requested)
-        names = self._manipulated
-        return Move(
-            dict(zip(names, commands, strict=True)),
-            dict(zip(names, requested, strict=True)),
-            status,
-            reason,
-        )
+        inputs, wishes = {}, {}
+        for index, name in enumerate(self._manipulated):
+            inputs[name], wishes[name] = commands[index], requested[index]
+        return Move(inputs, wishes, status, reason)
 
     def _check_names(self, readings: Mapping[str, object]) -> None:
         """Other readings are ignored, but an input in the wrong case must not be."""

@@ -11,6 +11,7 @@ from stirloop.base.errors import InputError
 from stirloop.controllers.estimators.simulation import Simulation
 from stirloop.controllers.law import Design, Law, LawError, Sample, Status
 from stirloop.controllers.setpoints import Setpoints
+from stirloop.models.kernel import cells
 from stirloop.models.linear import format_roots, right_half_plane
 
 
@@ -42,6 +43,7 @@ class Regulator:
         """Why the status is HELD."""
         self.started = False
         self._saved: Mapping[str, Any] | None = None
+        self._inputs = cells(self.sample.inputs)
         self._slots = [inputs.index(name) for name in self.design.manipulated] if estimator else []
         self._disturbance_slots = [inputs.index(name) for name in self.disturbances]
         self._places = None if outputs == self.design.outputs else self._arrange()
@@ -75,16 +77,16 @@ class Regulator:
         self.trouble = ""
         sample.elapsed = time - sample.time if self.started else self.design.sample_time
         sample.time, sample.applied, sample.in_control = time, applied, in_control
-        inputs = sample.inputs
-        for slot, value in zip(self._slots, applied, strict=False):
-            inputs[slot] = value
+        inputs = self._inputs
+        for index, slot in enumerate(self._slots):
+            inputs[slot] = applied[index]
         try:
             if self.started:
                 self.law.advance()
                 if estimator:
                     estimator.predict(sample.elapsed)
-            for slot, value in zip(self._disturbance_slots, disturbances, strict=True):
-                if value == value:
+            for index, slot in enumerate(self._disturbance_slots):
+                if (value := disturbances[index]) == value:
                     inputs[slot] = value
             sample.measured = self._new_values(measured)
             if not self.started:

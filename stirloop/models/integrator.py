@@ -1,5 +1,6 @@
 """Integration over one interval with the inputs held, to a stated tolerance, stiff or not."""
 
+import math
 from typing import Any
 
 import casadi as ca
@@ -8,7 +9,7 @@ from scipy.integrate import RK45
 
 from stirloop.base.arrays import Array
 from stirloop.models.compiler import compiled
-from stirloop.models.kernel import Kernel
+from stirloop.models.kernel import Kernel, cells
 from stirloop.models.model import Model
 
 RELATIVE_TOLERANCE = 1e-8
@@ -48,7 +49,7 @@ def adaptive_flow(model: Model, tolerance: float = RELATIVE_TOLERANCE) -> Any:
     return ca.Function("flow", [x, u, p, dt, s], [end])
 
 
-def _single_step(model: Model) -> Any:
+def _single_step(model: Model, tolerance: float) -> Any:
     """One Dormand-Prince step, and the square of its error as a multiple of the tolerance."""
     interval, scales = ca.SX.sym("dt"), ca.SX.sym("s", len(model.states))
     rate = model.function("rate", [model.rhs])
@@ -62,7 +63,7 @@ def _single_step(model: Model) -> Any:
         slopes.append(rate(model.x + step(weights), model.u, model.p))
     end = model.x + step(RK45.B)
     slopes.append(rate(end, model.u, model.p))
-    allowed = RELATIVE_TOLERANCE * ca.fabs(end) + ABSOLUTE_TOLERANCE * scales
+    allowed = tolerance * (ca.fabs(end) + ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE * scales)
     return model.function("step", [end, ca.sumsqr(step(RK45.E) / allowed)], interval, scales)
 
 
@@ -79,23 +80,25 @@ class Integrator:
         state: Array | None = None,
         inputs: Array | None = None,
         parameters: Array | None = None,
+        tolerance: float = RELATIVE_TOLERANCE,
     ) -> None:
         self.state = model.initial_state if state is None else state
         self.inputs = model.initial_inputs if inputs is None else inputs
         self.parameters = model.parameter_values if parameters is None else parameters
         self._seconds_per_unit = model.seconds_per_unit
-        self._interval, self._error = np.zeros(1), np.zeros(1)
-        self._end = np.zeros_like(self.state)
-        arguments = [self.state, self.inputs, self.parameters, self._interval, model.state_scales]
-        self._step = Kernel(_single_step(model), arguments, [self._end, self._error])
+        interval, error, self._end = np.zeros(1), np.zeros(1), np.zeros_like(self.state)
+        arguments = [self.state, self.inputs, self.parameters, interval, model.state_scales]
+        self._step = Kernel(_single_step(model, tolerance), arguments, [self._end, error])
         self._adaptive = Kernel(compiled(adaptive_flow(model)), arguments, [self._end])
+        self._cells = [cells(array) for array in (interval, error, self._end, self.state)]
 
     def advance(self, seconds: float) -> None:
         """Raises IntegrationError, with the state unchanged, if there is no finite solution."""
-        self._interval[0] = seconds / self._seconds_per_unit
+        interval, error, end, state = self._cells
+        interval[0] = seconds / self._seconds_per_unit
         self._step.run()
-        if not self._error[0] <= 1:
+        if not error[0] <= 1:
             self._adaptive.run()
-            if not np.isfinite(self._end).all():
+            if not math.isfinite(sum(end)):
                 raise IntegrationError("the model's equations have no finite solution from here")
-        self.state[:] = self._end
+        state[:] = end

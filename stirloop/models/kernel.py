@@ -1,6 +1,6 @@
 """CasADi functions called through preallocated buffers, at about a microsecond a call."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,20 +21,23 @@ class Kernel:
     ) -> None:
         self._function = function  # the buffer does not keep it alive
         self._buffer, self._evaluate = function.buffer()
-        self._status = self._buffer.ret
+        # Plain arithmetic cannot fail, and asking whether it did costs as much as a small kernel.
+        self.run: Callable[[], None] = (
+            self._evaluate if function.is_a("SXFunction") else self._run_checked
+        )
+        """Evaluate at the present arguments. A failure leaves NaN in every result."""
         self.arguments = _arrays(arguments, map(function.size_in, range(function.n_in())))
         self.results = _arrays(results, map(function.size_out, range(function.n_out())))
         for index, array in enumerate(self.arguments):
             if array.size:
-                self._buffer.set_arg(index, _memory(array))
+                self._buffer.set_arg(index, cells(array))
         for index, array in enumerate(self.results):
             if array.size:
-                self._buffer.set_res(index, _memory(array))
+                self._buffer.set_res(index, cells(array))
 
-    def run(self) -> None:
-        """Evaluate at the present arguments. A failure leaves NaN in every result."""
+    def _run_checked(self) -> None:
         self._evaluate()
-        if self._status():
+        if self._buffer.ret():
             for result in self.results:
                 result.fill(np.nan)
 
@@ -54,5 +57,6 @@ def _arrays(given: Sequence[Array], shapes: Any) -> list[Array]:
     return arrays
 
 
-def _memory(array: Array) -> memoryview:
+def cells(array: Array) -> Any:
+    """The array's memory, in which one entry is read or set three times as fast as by numpy."""
     return array.reshape(-1, order="A", copy=False).data

@@ -12,7 +12,7 @@ from stirloop.base.errors import InputError
 from stirloop.controllers.analytic.sampling import for_sampling
 from stirloop.controllers.law import Design, LawError, Sample
 from stirloop.controllers.qp import solve_qp
-from stirloop.models.kernel import Kernel
+from stirloop.models.kernel import Kernel, cells
 from stirloop.models.lie import is_affine, lie_derivatives
 from stirloop.models.steady import SteadyState
 
@@ -87,7 +87,10 @@ class Inversion:
         results = ca.substitute(ca.vertcat(phi, ca.vec(ca.jacobian(phi, inputs))), inputs, trial)
         self._function = model.function("phi", [results], trial)
         self._kernel = Kernel(self._function, [sample.state, sample.inputs, sample.parameters])
-        self._trial, self._results = self._kernel.arguments[3], self._kernel.results[0]
+        self._trial, self._results = (
+            cells(self._kernel.arguments[3]),
+            cells(self._kernel.results[0]),
+        )
         settled = design.operating.settled(design.setpoints)
         self._at_setpoint = self._determinant_at(settled[0]) if settled else None
         self._reference = 0.0

@@ -14,6 +14,7 @@ from stirloop.controllers.dmc.iterations import Budget, Newton, Peterson
 from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Law, Sample
+from stirloop.models.kernel import cells
 from stirloop.models.linear import Linearizer
 from stirloop.models.steady import SteadyState
 
@@ -72,7 +73,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
                 horizon, objective, budget, settings.relaxation, settings.iteration == "secant"
             )
         )
-        self._plan = horizon.plan
+        self._plan, self._cells = horizon.plan, cells(horizon.plan)
         self._requested: list[float] = []
         self._limits = sample.limiter.limits
         # A drift acts over the whole horizon, so a long one must learn it slowly.
@@ -107,14 +108,15 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
     def compute(self) -> list[float]:
         sample, plan = self.sample, self._plan
         self._objective.refresh(sample)
-        plan[:-1] = plan[1:]
+        inputs = len(sample.applied)
+        self._cells[:-inputs] = self._cells[inputs:]
         limiter = sample.limiter
         if limiter.previous != self._requested or limiter.limits is not self._limits:
             self._limits = limiter.limits
             self._objective.make_feasible(plan)
         self._requested = []
         self.status, *self.diagnostics = self._iteration.solve(sample.out_of_time)
-        requested: list[float] = plan[0].tolist()
+        requested: list[float] = self._cells[:inputs].tolist()
         self._requested = requested
         return requested
 

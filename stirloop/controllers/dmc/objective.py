@@ -11,6 +11,7 @@ from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Sample
 from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.qp import solve_qp
+from stirloop.models.kernel import cells
 
 _DEFAULT_MOVES = 5
 _DEFAULT_MOVE_WEIGHT = 0.1
@@ -92,6 +93,7 @@ class Objective:
         ahead = design.sample_time * np.arange(1, horizon + 1)
         self.times = [ahead + (design.deadtime[i] if i is not None else 0.0) for i in self._places]
         """For each output, how far ahead each predicted sample will be seen."""
+        self._offset, self._previous = cells(self.offset), cells(self.previous)
         self._constant_goal: list[float] | None = None
         self._limits: tuple[InputLimits, ...] = ()
 
@@ -107,9 +109,9 @@ class Objective:
             self.goal[:, : len(sample.setpoint)] = sample.setpoint
         for index, place in enumerate(self._places):
             if place is not None:
-                self.offset[index] = sample.offset[place]
+                self._offset[index] = sample.offset[place]
         for index, value in enumerate(sample.limiter.previous):
-            self.previous[index] = value
+            self._previous[index] = value
         if sample.limiter.limits is not self._limits:
             self._limits = sample.limiter.limits
             self.input_limits[:] = np.array([item[:3] for item in self._limits]).T

@@ -11,8 +11,8 @@ from stirloop.base.errors import Problems
 from stirloop.controllers.law import Design, Sample
 from stirloop.models.delay import DelayLine
 from stirloop.models.expressions import Expression
-from stirloop.models.integrator import IntegrationError, Integrator
-from stirloop.models.kernel import Kernel
+from stirloop.models.integrator import RELATIVE_TOLERANCE, IntegrationError, Integrator
+from stirloop.models.kernel import Kernel, cells
 from stirloop.models.steady import NoSteadyStateError
 
 _SAVED_HISTORY = 200
@@ -24,14 +24,19 @@ class Simulation:
     A missing reading leaves its offset as it was, which is how a loop rides on its model.
     """
 
+    _TOLERANCE = RELATIVE_TOLERANCE
+
     def __init__(self, design: Design, sample: Sample, start_is_given: bool) -> None:
         model = design.model
         self._design, self._sample = design, sample
-        self._integrator = Integrator(model, sample.state, sample.inputs, sample.parameters)
+        self._integrator = Integrator(
+            model, sample.state, sample.inputs, sample.parameters, self._TOLERANCE
+        )
         self._prior = sample.state
         """The state as predicted with the drift, before any correction."""
         outputs = model.function("outputs", [model.output_vector(design.outputs)])
         self._outputs = Kernel(outputs, [sample.state, sample.inputs, sample.parameters])
+        self._predicted = cells(self._outputs.results[0])
         self._outputs_at = Kernel(outputs)
         self._lines: dict[int, DelayLine] = {}
         self._offset_share = 1.0
@@ -57,7 +62,7 @@ class Simulation:
         """Take in the sample's readings."""
         sample, lines = self._sample, self._lines
         self._outputs.run()
-        sample.predicted = predicted = self._outputs.results[0].tolist()
+        sample.predicted = predicted = self._predicted.tolist()
         offsets, share = sample.offset, self._offset_share
         for index, value in enumerate(sample.measured):
             delayed = predicted[index]
@@ -122,23 +127,26 @@ class Corrected(Simulation):
         # The second term lets a fast state, which forgets its error within a sample, learn too.
         change = error / step[0] - ca.jtimes(model.rhs, model.x, error) / 2
         learnt = ca.if_else(ca.sumsqr(change) < np.inf, drift + step[1] * change, drift)
-        self._step, self._drift = np.zeros(2), sample.parameters[len(model.parameters) :]
+        steps = np.zeros(2)
+        # In place: each drift is read only for its own new value.
         self._learn = Kernel(
             model.function("drift", [learnt], prior, step),
-            [sample.state, sample.inputs, sample.parameters, self._prior, self._step],
+            [sample.state, sample.inputs, sample.parameters, self._prior, steps],
+            [sample.parameters[len(model.parameters) :]],
         )
+        self._steps, self._state, self._before = map(cells, (steps, sample.state, self._prior))
+        self._seconds_per_unit = model.seconds_per_unit
 
     def predict(self, elapsed: float) -> None:
         self._integrator.advance(elapsed)
-        self._prior[:] = self._sample.state
+        self._before[:] = self._state
 
     def correct(self, drift_gain: float) -> None:
         self._correct_state()
         if drift_gain:
-            self._step[0] = self._sample.elapsed / self._design.model.seconds_per_unit
-            self._step[1] = drift_gain
+            self._steps[0] = self._sample.elapsed / self._seconds_per_unit
+            self._steps[1] = drift_gain
             self._learn.run()
-            self._drift[:] = self._learn.results[0]
         super().correct(drift_gain)
 
     def _correct_state(self) -> None:
@@ -147,6 +155,9 @@ class Corrected(Simulation):
 
 class MeasuredStates(Corrected):
     """Every state is read. A missing one keeps the model's prediction."""
+
+    # The readings replace each prediction, so its errors do not add up.
+    _TOLERANCE = 1e-6
 
     def __init__(self, design: Design, sample: Sample, start_is_given: bool) -> None:
         super().__init__(design, sample, start_is_given)
@@ -159,7 +170,7 @@ class MeasuredStates(Corrected):
             self._prior[:] = self._sample.state[:] = np.nan  # the readings will replace it
 
     def _correct_state(self) -> None:
-        state, measured = self._sample.state, self._sample.measured
+        state, measured = self._state, self._sample.measured
         for index, place in enumerate(self._places):
             if (value := measured[place]) == value:
                 state[index] = value
