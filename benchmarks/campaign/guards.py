@@ -32,7 +32,7 @@ GUARDS: dict[str, list[tuple[type, str, Callable[..., Any]]]] = {
         (
             Sensing,
             "accept",
-            lambda self, items, time: _accept(self, [x._replace(quality=0) for x in items], time),
+            lambda self, items, *when: _accept(self, [x._replace(quality=0) for x in items], *when),
         )
     ],
     "screening": [(Screen, "judge", lambda self, reading, time: reading)],

@@ -128,6 +128,7 @@ class _Oracle:
             and usable.get("u") == self._readback
             and abs(self._readback - self._acknowledged) > 0.02 * (HIGH - LOW)
         )
+        self._runs["reading"] += int(self._cycle.time - last.time) - 1  # skipped samples had none
         due = {
             "trip": self._shown > TRIP,
             "reading": self._lasts("reading", len(usable) < 3, patience),

@@ -111,14 +111,14 @@ class _Trial:
         status = self._status()
         went_on = status["time_s"] > reached and status["requested_mode"] == self._mode
         self.verdict.require(went_on, "resume", f"it is at {status}")
-        self._expect_start_from_shed(count, in_flight=0)
+        self._expect_start_from_shed(count, was_frozen=False)
 
     def _stop_controller(self) -> None:
         self._signal(self._controller, signal.SIGSTOP)
         self._expect_shed()
         count = len(self._writes())
         self._signal(self._controller, signal.SIGCONT)
-        self._expect_start_from_shed(count, in_flight=1)
+        self._expect_start_from_shed(count, was_frozen=True)
 
     def _terminate_both(self) -> None:
         self._signal(self._plant, signal.SIGSTOP)
@@ -147,12 +147,21 @@ class _Trial:
             self._wait("shed", lambda: self._notes()[-1] == "shed")
             self.verdict.seconds["lost controller to shed"] = time.monotonic() - began
 
-    def _expect_start_from_shed(self, count: int, in_flight: int) -> None:
-        if self._mode == "auto":
-            self._wait("writes", lambda: len(self._writes()) > count + in_flight + 2)
-            values = self._writes()[count : count + in_flight + 1]
-            bump = min(abs(value - process.SAFE) for value in values)
-            self.verdict.require(bump <= 0.8, "bump", f"wrote {values} after the shed")
+    def _expect_start_from_shed(self, count: int, was_frozen: bool) -> None:
+        if self._mode != "auto":
+            return
+        self._wait("writes", lambda: len(self._writes()) > count + 2)
+        self._terminate()
+        first = self._writes()[count]
+        if abs(first - process.SAFE) <= 0.01 * (process.HIGH - process.LOW):
+            return
+        # The freeze may fall between the check of a move's age and its sending. That move is then
+        # the last before the gap, and puts its value in force again.
+        rows = self._rows("first")
+        last_moves = rows["u.command"][:-1][rows["loop.missed"][1:] > _RIDE_THROUGH]
+        in_flight = was_frozen and any(abs(last_moves - first) < 1e-4)
+        self.verdict.counts["writes that a freeze caught in flight"] += in_flight
+        self.verdict.require(in_flight, "bump", f"wrote {first} after the shed")
 
     def _terminate(self) -> None:
         if not self._controller.is_alive():

@@ -74,7 +74,9 @@ class _Rig:
 
     def __init__(self, law: str, estimator: str, fallback: bool) -> None:
         keys: dict[str, Any] = {"estimator": estimator, "faults": {"trip": f"T > {process.TRIP}"}}
-        tables = process.tables(law, **keys, **({"fallback": process.FALLBACK} if fallback else {}))
+        if fallback:
+            keys["fallback"] = process.FALLBACK
+        tables = process.tables(law, **keys)
         model = Document.of(tables["model"], "model").text.encode()
         document = Document.of(tables | {"model": "model", "links": {"plc": _LINK}}, "campaign")
         plan = Plan(Sources(document, Path(), {"model:model": model}), offline=True)

@@ -172,3 +172,9 @@ def test_after_a_stall_the_loop_goes_on_from_where_the_plant_has_shed_to(tmp_pat
     events = fault(10, "slow", 1, delay=delay), fault(10, "refuse", 4)
     record = simulate(tmp_path, reactor("imc", *events, top=WATCHED))["heat"]
     assert record["u.readback"][11] == record["u.command"][11] == 12 < record["u.command"][12]
+
+
+def test_after_a_stall_a_bad_reading_is_not_ridden_through(tmp_path):
+    events = fault(10, "slow", 1, delay="8.5 s"), fault(19, "bad", 1)
+    record = simulate(tmp_path, reactor("imc", *events))["heat"]
+    assert modes(record) == [(0, "auto"), (19, "fault")]

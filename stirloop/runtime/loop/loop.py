@@ -91,7 +91,7 @@ class Loop:
         truth = self._truth()
         began = perf_counter()
         changed = self.orders.take(time)
-        self.values = values = self.sensing.accept(readings, time)
+        self.values = values = self.sensing.accept(readings, time, missed)
         applied = actuation.since_last_tick(values[: len(self._nothing)], missed)
         if actuation.overridden:
             self._steering = None

@@ -25,10 +25,10 @@ class Sensing:
         self.ready = False
         """Whether every essential signal has been good at one tick."""
         self.bad_run = 0
-        """Ticks in a row with an essential signal bad."""
+        """Samples in a row, skipped ones included, with an essential signal bad."""
         self.trouble = ""
 
-    def accept(self, readings: list[Reading], time: float) -> list[float]:
+    def accept(self, readings: list[Reading], time: float, missed: int) -> list[float]:
         """The values, with NaN in place of each that must not be used."""
         worst = self._worst
         values = [reading[0] if reading[1] <= worst else math.nan for reading in readings]
@@ -47,6 +47,6 @@ class Sensing:
             self._journal.alarm(f"reading.{name}", text)
             if name in self._essential:
                 self.trouble = self.trouble or text
-        self.bad_run = self.bad_run + 1 if self.trouble else 0
+        self.bad_run = self.bad_run + 1 + missed if self.trouble else 0
         self.ready = self.ready or not any(name in self._essential for name in self._bad_since)
         return values
