@@ -31,7 +31,9 @@ def terminal(tmp_path):
 
         def start(*arguments):
             pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-            process = subprocess.Popen([*program, *arguments], cwd=tmp_path, env=environment, **pipes)
+            process = subprocess.Popen(
+                [*program, *arguments], cwd=tmp_path, env=environment, **pipes
+            )
             stack.enter_context(process)
             stack.callback(process.kill)
             return process
@@ -66,10 +68,15 @@ def test_the_tutorial(terminal, tmp_path):
                 finish(process)
         if "--mode auto" in text:
             deadline = time.monotonic() + 60
-            while json.loads(finish(terminal("status", "--json")))["loops"]["temperature"]["mode"] != "auto":
+            while (
+                json.loads(finish(terminal("status", "--json")))["loops"]["temperature"]["mode"]
+                != "auto"
+            ):
                 assert time.monotonic() < deadline
 
     fitted = tomllib.loads((tmp_path / "fitted.toml").read_text())["parameters"]
-    assert (fitted["k"]["value"], fitted["cooling"]["value"]) == pytest.approx((0.05, 0.3), rel=0.03)
+    assert (fitted["k"]["value"], fitted["cooling"]["value"]) == pytest.approx(
+        (0.05, 0.3), rel=0.03
+    )
     modes = stirloop.Recording(tmp_path / "pilot.sqlite")["temperature"]["mode"]
     assert (modes[0], modes[-1]) == ("advisory", "auto")

@@ -28,12 +28,9 @@ def check_file(file: str) -> tuple[Plan | None, dict[str, Any]]:
     plan = Plan(sources)
     if not plan.loops and not plan.links:
         raise InputError("has nothing to run or serve; add [loops.NAME]", "loops", plan.name)
-    modes = {name: plan.first_mode(name, bool(plan.links)) for name in plan.loops}
-    for name, parts in plan.build(modes, simulated=not plan.links).items():
-        report["loops"][name] = _describe(plan.loops[name], modes[name])
-        report["warnings"] += parts.warnings
-    if plan.links and not plan.loops and plan.model:
-        plan.plant(1.0)
+    report["warnings"] = plan.check()
+    for name, loop in plan.loops.items():
+        report["loops"][name] = _describe(loop, plan.first_mode(name, bool(plan.links)))
     report["warnings"] += _plant_warnings(plan)
     return plan, report
 

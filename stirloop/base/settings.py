@@ -1,5 +1,6 @@
 """The base of every settings class, its field types, and validation with readable errors."""
 
+import copy
 import math
 import typing
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,8 @@ from pydantic_core import ErrorDetails
 
 from stirloop.base.durations import parse_duration
 from stirloop.base.errors import MOST_PROBLEMS, InputError, Problem, unknown
+
+_SALVAGE_ROUNDS = 3
 
 
 def _refuse_nan(value: float) -> float:
@@ -78,6 +81,26 @@ class Settings(BaseModel):
         except ValidationError as error:
             details = error.errors()[:MOST_PROBLEMS]
             raise InputError(_problem(cls, detail) for detail in details) from None
+
+    @classmethod
+    def salvage(cls, data: Mapping[str, Any], stand_ins: Mapping[str, Any] = {}) -> Self | None:
+        """What is left of `data` without its wrong keys, so that the rest can be checked too."""
+        data = copy.deepcopy(dict(data))
+        for _ in range(_SALVAGE_ROUNDS):
+            try:
+                return cls.model_validate({**stand_ins, **data})
+            except ValidationError as error:
+                for detail in error.errors():
+                    _drop(data, detail["loc"])
+        return None
+
+
+def _drop(table: dict[str, Any], place: Sequence[str | int]) -> None:
+    if place and isinstance(key := place[0], str):
+        if len(place) > 1 and isinstance(table.get(key), dict) and place[1] in table[key]:
+            _drop(table[key], place[1:])
+        else:
+            table.pop(key, None)
 
 
 def _problem(settings: type[Settings], detail: ErrorDetails) -> Problem:

@@ -22,14 +22,14 @@ def chosen_point(
     source: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None, *, single: bool
 ) -> OperatingPoint:
     """With `single`, the defaults are the first input and the first output or else last state."""
-    model, values = load_model(source), _input_values(inputs or ())
+    model, values = load_model(source), input_values(inputs or ())
     if single:
         values = values or dict.fromkeys(model.input_names[:1])
         outputs = outputs or model.output_names[len(model.states) :][:1] or model.state_names[-1:]
     return operating_point(model, values, outputs or ())
 
 
-def _input_values(texts: Iterable[str]) -> dict[str, float | None]:
+def input_values(texts: Iterable[str]) -> dict[str, float | None]:
     values: dict[str, float | None] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))

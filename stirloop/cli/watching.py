@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import structlog
 from rich.live import Live
 
+from stirloop.base.logs import log
 from stirloop.cli.output import err
 from stirloop.cli.status import status_line, status_view
 from stirloop.runtime.session import Session
 
 T = TypeVar("T")
-log = structlog.get_logger()
 
 _REDRAW_S, _REPORT_S = 0.25, 2.0
 _WAITING_LINES = 10_000

@@ -5,15 +5,12 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-import structlog
-
 from stirloop.base.errors import PlantUnreachableError
+from stirloop.base.logs import log
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written, bad
 from stirloop.drivers.screening import Screen
 from stirloop.drivers.settings import LinkSettings, Role
 from stirloop.drivers.transport import LinkError
-
-log = structlog.get_logger()
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 5.0
 # The heartbeat wraps at the first of these that its tag can hold; a bit simply toggles.

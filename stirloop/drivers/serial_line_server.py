@@ -4,15 +4,12 @@ import asyncio
 import time
 from abc import abstractmethod
 
-import structlog
-
 from stirloop.base.errors import InputError
+from stirloop.base.logs import log
 from stirloop.drivers.serial_line import LineSettings, port_name
 from stirloop.drivers.serial_line_port import Port, PseudoTerminal, SerialPort
 from stirloop.drivers.server import Bind, Server
 from stirloop.drivers.transport import LinkError
-
-log = structlog.get_logger()
 
 _LONGEST_REQUEST = 1024
 _WRITE_TIMEOUT_S = 1.0

@@ -11,9 +11,8 @@ from typing import Any
 
 import casadi as ca
 import platformdirs
-import structlog
 
-log = structlog.get_logger()
+from stirloop.base.logs import log
 
 # No contraction into fused multiply-adds, so that results match CasADi's own evaluator.
 _FLAGS = ("-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=off")

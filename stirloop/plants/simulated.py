@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-import structlog
 
 from stirloop.base.errors import Problems
+from stirloop.base.logs import log
 from stirloop.models.delay import DelayLine
 from stirloop.models.integrator import IntegrationError, Integrator
 from stirloop.models.kernel import Kernel
@@ -21,8 +21,6 @@ from stirloop.plants.settings import (
     PlantEvent,
     PlantSettings,
 )
-
-log = structlog.get_logger()
 
 _IDEAL_ACTUATOR = ActuatorSettings.model_construct()
 

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import structlog
-
 from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.base.files import require_new
+from stirloop.base.logs import log
 from stirloop.base.plain import plain
 from stirloop.drivers.interface import Driver
 from stirloop.drivers.link import Link
@@ -23,7 +22,7 @@ from stirloop.runtime.loop.blueprint import Parts
 from stirloop.runtime.loop.loop import Loop, Plugs
 from stirloop.runtime.loop.pacing import ClockPacer
 from stirloop.runtime.plan import Plan
-from stirloop.runtime.realtime import real_time
+from stirloop.runtime.realtime import one_blas_thread, real_time
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.resume import Resumption, find_resumption
@@ -31,8 +30,6 @@ from stirloop.runtime.routing import InnerLoop, route
 from stirloop.runtime.scheduler import Scheduler
 from stirloop.runtime.scores import judge
 from stirloop.runtime.session import Session
-
-log = structlog.get_logger()
 
 _HOUSEKEEPING_S = 0.25
 _TICK_GRACE_S = 0.5
@@ -88,6 +85,7 @@ class Execution(Session):
         """Returns the recording. However it ends, the safe values are written first."""
         options = self._options
         async with contextlib.AsyncExitStack() as stack:
+            stack.enter_context(one_blas_thread())
             claim = None
             if self._paced and self.plan.sources.path:
                 claim = stack.enter_context(Claim(self.plan.sources.path))

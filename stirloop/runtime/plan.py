@@ -1,7 +1,7 @@
 """A run file, checked: the one place that assembles a run's parts from its tables."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
 
 from stirloop.base import capacity
@@ -47,6 +47,7 @@ class Plan:
         self.loops: dict[str, Blueprint] = {}
         self.link_of: dict[str, str] = {}
         """Signal to the link that carries it."""
+        self._spare: tuple[Mapping[str, str], dict[str, Parts]] | None = None
         with sources.document.locating():
             self._parse(sources.document.data)
             self._connect()
@@ -58,32 +59,52 @@ class Plan:
     def first_mode(self, loop: str, over_links: bool) -> str:
         return self.loops[loop].settings.mode or ("advisory" if over_links else "auto")
 
+    def check(self) -> list[str]:
+        """Design every loop, and return the warnings. The next run takes over that design."""
+        modes = {name: self.first_mode(name, bool(self.links)) for name in self.loops}
+        built = self._design(modes)
+        self._check_run(built, simulated=not self.links, has_truth=True)
+        self._spare = modes, built
+        return [warning for parts in built.values() for warning in parts.warnings]
+
     def build(self, modes: Mapping[str, str], simulated: bool) -> dict[str, Parts]:
-        """Fresh parts for each loop in `modes`, which gives the mode it starts in."""
-        problems, built = Problems(), {}
+        """Unused parts for a run. `modes` gives the mode in which each loop starts."""
+        spare, self._spare = self._spare, None
+        built = spare[1] if spare and spare[0] == modes else self._design(modes)
+        self._check_run(built, simulated, has_truth=simulated)
+        return built
+
+    def build_loop(self, name: str, mode: str) -> Parts:
         tagged = self.link_of.keys() if self.links else None
+        with self.sources.document.locating():
+            return self.loops[name].build(mode, self.model, tagged)
+
+    def _design(self, modes: Mapping[str, str]) -> dict[str, Parts]:
+        problems, built = Problems(), {}
         for name, mode in modes.items():
             with problems.under():
-                built[name] = parts = self.loops[name].build(mode, self.model, tagged)
-                self._check_signals(name, parts, simulated, problems)
-        with self.sources.document.locating():
-            problems.raise_any()
-            if built.keys() == self.loops.keys() and not self._offline:
-                truths = self.model.output_names if self.model and simulated else ()
-                layouts = {name: layout(self.loops[name], built[name], truths) for name in built}
-                check_expectations(self.settings.expect, layouts)
+                built[name] = self.build_loop(name, mode)
+        problems.raise_any()
         return built
+
+    def _check_run(self, built: Mapping[str, Parts], simulated: bool, has_truth: bool) -> None:
+        problems = Problems()
+        with self.sources.document.locating():
+            for name, parts in built.items():
+                self._check_signals(name, parts, simulated, problems)
+            if built and not self._offline:
+                truths = self.model.output_names if self.model and has_truth else ()
+                layouts = {name: layout(self.loops[name], built[name], truths) for name in built}
+                with problems.under():
+                    check_expectations(self.settings.expect, layouts)
+            problems.raise_any()
 
     def plant(self, speed: float) -> SimulatedPlant:
         with self.sources.document.locating():
             if self.model is None:
                 raise InputError("is required to simulate or serve the plant", "model")
             problems = Problems()
-            known = self.model.output_names + self.model.input_names
-            for name, link in self.links.items():
-                problems.require_known(
-                    f"links.{name}.tags", link.tags, known, "signal of the model"
-                )
+            self._check_tags([self.model], problems)
             problems.raise_any()
             return SimulatedPlant(self.model, self._plant_settings(speed), self.settings.events)
 
@@ -102,9 +123,11 @@ class Plan:
         if "derivatives" in data:
             raise InputError("this is a model file; a run file names one, and has [loops.NAME]")
         problems = Problems()
+        settings = None
         with problems.under():
-            self.settings = RunSettings.parse(data)
-        # The loops and links are checked even if the top is wrong, to report everything at once.
+            settings = RunSettings.parse(data)
+        # The rest is checked even if the top is wrong, to report everything at once.
+        self.settings = settings or RunSettings.salvage(data) or RunSettings()
         model_name = data.get("model") if isinstance(data.get("model"), str) else None
         with problems.under("model"):
             self.model = self.sources.model(model_name) if model_name else None
@@ -121,7 +144,26 @@ class Plan:
                     if self._offline
                     else parse_link(table, self.sources.folder)
                 )
+        if self.model:
+            self._check_plant(self.model, problems)
         problems.raise_any()
+
+    def _check_plant(self, model: Model, problems: Problems) -> None:
+        plant = self.settings.plant
+        with problems.under():
+            check_plant(model, plant, self.settings.events)
+            with problems.under("plant"):
+                require_finite_start(model.with_values(plant.parameters, plant.initial))
+        fastest = min((loop.settings.sample_time for loop in self.loops.values()), default=math.inf)
+        for name, seconds in plant.deadtime.items():
+            with problems.under(f"plant.deadtime.{name}"):
+                samples = seconds / fastest
+                capacity.require_at_most(samples, capacity.DEADTIME_SAMPLES, "samples of deadtime")
+
+    def _check_tags(self, models: Iterable[Model | None], problems: Problems) -> None:
+        known = [name for m in models if m for name in m.output_names + m.input_names]
+        for name, link in self.links.items():
+            problems.require_known(f"links.{name}.tags", link.tags, known, "signal of the model")
 
     def _connect(self) -> None:
         problems, settings = Problems(), self.settings
@@ -153,13 +195,7 @@ class Plan:
             with problems.under(f"events.{number}"):
                 self._schedule(event, self.sources.document.data["events"][number - 1], number)
         if self.model:
-            with problems.under():
-                check_plant(self.model, settings.plant, settings.events)
-                with problems.under("plant"):
-                    start = self.model.with_values(
-                        settings.plant.parameters, settings.plant.initial
-                    )
-                    require_finite_start(start)
+            self._check_tags([self.model, *(loop.model for loop in self.loops.values())], problems)
         problems.raise_any()
         for loop in self.loops.values():
             loop.changes.sort(key=lambda item: item.time)

@@ -2,23 +2,33 @@
 
 import contextlib
 import ctypes
+import functools
 import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
 
-import structlog
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from stirloop.base.files import reason
+from stirloop.base.logs import log
 from stirloop.runtime.settings import RealtimeSettings
-
-log = structlog.get_logger()
 
 # How long another thread may keep the interpreter from a tick that is due.
 _SWITCH_INTERVAL_S = 2e-4
 _YOUNG_OBJECTS, _OVERDUE_OBJECTS = 700, 100_000
 _LOCK_CURRENT_AND_FUTURE = 3
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """On matrices this small, more threads only add waiting, and change the rounding."""
+    limit: contextlib.AbstractContextManager[object] = _thread_pools().limit(
+        limits=1, user_api="blas"
+    )
+    return limit
 
 
 def collect_garbage(idle: bool) -> None:
@@ -30,9 +40,8 @@ def collect_garbage(idle: bool) -> None:
 
 @contextlib.contextmanager
 def real_time(settings: RealtimeSettings) -> Iterator[None]:
-    """One BLAS thread, no automatic garbage collection, and what `settings` ask of the system."""
+    """No automatic garbage collection, and what `settings` ask of the system."""
     with contextlib.ExitStack() as undo:
-        undo.enter_context(threadpool_limits(1, "blas"))
         undo.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         if gc.isenabled():

@@ -4,14 +4,11 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import structlog
-
 from stirloop.base.durations import format_duration
 from stirloop.base.errors import InputError
+from stirloop.base.logs import log
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.recording.reader import Store
-
-log = structlog.get_logger()
 
 _DEFAULT_SAMPLES, _DEFAULT_WALL_S = 10, 60.0
 

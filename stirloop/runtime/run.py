@@ -47,7 +47,7 @@ class Recording(Mapping[str, LoopRecord]):
     @cached_property
     def events(self) -> list[Event]:
         """Each has `time_s`, `loop`, `kind` and `data`."""
-        return self._store.events()
+        return list(self._store.events())
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -66,10 +66,8 @@ class Run:
     """
 
     def __init__(self, tables: Mapping[str, Any] | Sources) -> None:
-        self._plan = plan = Plan(tables if isinstance(tables, Sources) else _sources(tables))
-        modes = {name: plan.first_mode(name, bool(plan.links)) for name in plan.loops}
-        parts = plan.build(modes, simulated=not plan.links)
-        self.warnings = [text for item in parts.values() for text in item.warnings]
+        self._plan = Plan(tables if isinstance(tables, Sources) else _sources(tables))
+        self.warnings = self._plan.check()
         """What the design checks found, short of refusing the run."""
         self._execution: Execution | None = None
 
@@ -141,7 +139,7 @@ class Run:
         """A fresh controller for a loop of the user's own. One call of `step` is one sample."""
         plan = self._plan
         name = plan.loop_for(loop, Change())
-        parts = plan.build({name: plan.first_mode(name, False)}, simulated=False)[name]
+        parts = plan.build_loop(name, plan.first_mode(name, False))
         model = plan.loops[name].model
         nominal = {item.name: item.value for item in model.inputs} if model else {}
         inputs = [nominal.get(signal, math.nan) for signal in plan.loops[name].settings.manipulate]

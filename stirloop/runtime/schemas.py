@@ -31,10 +31,11 @@ def model_schema() -> dict[str, Any]:
     )
 
 
-def run_schema() -> dict[str, Any]:
+def run_schema(sweep: type[Settings]) -> dict[str, Any]:
+    """`sweep` describes that table, which the runtime itself ignores."""
     laws = {name: loop_settings_class(name) for name in LAWS.names()}
     links = {name: PROTOCOLS.get(name) for name in PROTOCOLS.names()}
-    classes: list[type[Settings]] = [RunSettings, *laws.values(), *links.values()]
+    classes: list[type[Settings]] = [RunSettings, sweep, *laws.values(), *links.values()]
     references, shared = models_json_schema(
         [(item, "validation") for item in classes], schema_generator=_ForToml
     )
@@ -44,6 +45,7 @@ def run_schema() -> dict[str, Any]:
         return {"if": condition, "then": references[table, "validation"]}
 
     run = shared["$defs"].pop(RunSettings.__name__)
+    run["properties"]["sweep"] = references[sweep, "validation"]
     run["properties"]["loops"]["additionalProperties"] = {
         "type": "object",
         "required": ["law"],

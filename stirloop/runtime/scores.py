@@ -43,8 +43,8 @@ def summarise(store: Store) -> dict[str, Any]:
     verdicts = store.facts.get("expectations", [])
     problems = store.facts.get("problems", [])
     faulted = {name: loop for name, loop in loops.items() if loop.get("mode") == "fault"}
-    for event in store.events() if faulted else ():
-        if event.loop in faulted and event.kind == "alarm" and event.data["name"] == "fault":
+    for event in store.events("alarm") if faulted else ():
+        if event.loop in faulted and event.data["name"] == "fault":
             faulted[event.loop]["fault"] = event.data["text"].removeprefix("alarm: in fault: ")
     return {
         "recording": str(store.path),

@@ -6,14 +6,11 @@ import math
 from collections.abc import AsyncIterator
 from time import perf_counter
 
-import structlog
-
 from stirloop.base.errors import InputError, under
+from stirloop.base.logs import log
 from stirloop.drivers.server import Bind, ProcessImage, Server
 from stirloop.plants.plant import Plant
 from stirloop.runtime.plan import Plan
-
-log = structlog.get_logger()
 
 _ADVANCE_EVERY_S = 0.02
 _REFRESH_EVERY_S = 0.1

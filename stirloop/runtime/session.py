@@ -98,12 +98,12 @@ class Session(ABC):
                 name: {"url": link.url, "up": not link.trouble, "trouble": link.trouble}
                 for name, link in self.links.items()
             },
-            "loops": {name: _loop_status(loop) for name, loop in shown},
+            "loops": {name: loop_status(loop) for name, loop in shown},
         }
         return dict(plain(snapshot))
 
 
-def _loop_status(loop: Loop) -> dict[str, Any]:
+def loop_status(loop: Loop) -> dict[str, Any]:
     layout = loop.layout
     row = dict(zip(layout.places, loop.row, strict=False))
     readings = dict(zip(loop.signals, loop.values, strict=True))

@@ -1,6 +1,5 @@
 """A recorded loop, cut down in one pass and in bounded memory to what a plot can show."""
 
-import json
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -48,18 +47,11 @@ def outer_events(store: Store, each_end: int) -> tuple[list[Event], int]:
     last: deque[Event] = deque(maxlen=each_end)
     count = 0
     with store.guarding():
-        for event in _events(store, "1"):
+        for event in store.events():
             if "text" in event.data:
                 count += 1
                 (first if count <= each_end else last).append(event)
     return [*first, *last], count - len(first) - len(last)
-
-
-def _events(store: Store, condition: str, *values: str) -> Iterator[Event]:
-    """One at a time, since a chattering alarm leaves as many events as there are rows."""
-    sql = f"SELECT time_s, loop, kind, data FROM events WHERE {condition} ORDER BY rowid"
-    for time, loop, kind, data in store.query(sql, *values):
-        yield Event(time, loop, kind, json.loads(data))
 
 
 def _curves(store: Store, loop: str) -> dict[str, Curve]:
@@ -103,7 +95,7 @@ def _whole_stretches(store: Store, loop: str, names: list[str], stretch: int) ->
 
 def _limits(store: Store, loop: str, start: float, end: float) -> dict[str, tuple[Curve, Curve]]:
     changes: dict[str, list[list[float]]] = {}
-    for event in _events(store, "kind = 'limits' AND loop = ?", loop):
+    for event in (event for event in store.events("limits") if event.loop == loop):
         for name, sides in event.data["limits"].items():
             changes.setdefault(name, []).append([max(event.time_s, start), *sides])
     limits = {}
@@ -117,7 +109,7 @@ def _limits(store: Store, loop: str, start: float, end: float) -> dict[str, tupl
 
 def _alarms(store: Store, loop: str, end: float, apart: float) -> dict[str, list[list[float]]]:
     alarms: dict[str, list[list[float]]] = {}
-    for event in _events(store, "kind = 'alarm' AND loop IN (?, '')", loop):
+    for event in (event for event in store.events("alarm") if event.loop in (loop, "")):
         spans = alarms.setdefault(event.data["name"], [])
         if not event.data["active"]:
             if spans:

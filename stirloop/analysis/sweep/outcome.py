@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import structlog
-from threadpoolctl import threadpool_limits
 
 from stirloop.base.errors import InputError
 from stirloop.base.files import reason
@@ -69,7 +68,7 @@ def simulated(sources: Sources) -> Iterator[Store]:
     with tempfile.TemporaryDirectory(prefix="stirloop-") as scratch:
         options = Options(Path(scratch, "run.sqlite"), speed=math.inf, durable=False)
         # Threads slow matrices this small, and could change the last digit between workers.
-        with _silence(), np.errstate(all="ignore"), threadpool_limits(1):
+        with _silence(), np.errstate(all="ignore"):
             yield asyncio.run(Execution(Plan(sources), options).run())
 
 

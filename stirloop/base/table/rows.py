@@ -3,12 +3,9 @@
 import re
 from collections.abc import Iterable, Iterator
 
-import structlog
-
 from stirloop.base.errors import InputError
+from stirloop.base.logs import log
 from stirloop.base.table.layout import Layout, Row
-
-log = structlog.get_logger()
 
 _FOOTER_ROWS = 20
 _DIGIT = re.compile(r"\d")

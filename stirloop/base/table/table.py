@@ -5,15 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
+from stirloop.base.logs import log
 from stirloop.base.table import names
 from stirloop.base.table.numbers import Cell
-
-log = structlog.get_logger()
 
 GOOD, UNCERTAIN, BAD = range(3)
 

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 from datetime import date
 
 import numpy as np
-import structlog
 
 from stirloop.base.arrays import Array
+from stirloop.base.logs import log
 from stirloop.base.table.names import tidy
 from stirloop.base.table.numbers import Cell
-
-log = structlog.get_logger()
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _DAY = 86400

@@ -60,7 +60,7 @@ def summary(
       stirloop analyze summary starter --html summary.html
     """
     from stirloop.analysis.summary.advice import summarise_file
-    from stirloop.cli.nonlinearity import _input_values
+    from stirloop.cli.nonlinearity import input_values
     from stirloop.cli.output import err
     from stirloop.cli.summary import show_summary
 
@@ -70,7 +70,7 @@ def summary(
         raise InputError("names the same file as --write", "--html")
     if len(outputs or ()) == len(setpoint or ()) == 1 and outputs and setpoint:
         setpoint = setpoint if "=" in setpoint[0] else [f"{outputs[0]}={setpoint[0]}"]
-    pairing = _input_values(inputs or ()), outputs or (), numbers(setpoint, "--setpoint")
+    pairing = input_values(inputs or ()), outputs or (), numbers(setpoint, "--setpoint")
     with err.status("reading") as status:
         found = summarise_file(file, *pairing, report=status.update)
     show_summary(found, write, html, as_json)

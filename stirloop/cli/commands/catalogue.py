@@ -101,6 +101,7 @@ def schema(kind: Annotated[Literal["model", "run"], typer.Argument(metavar="mode
     """
     import json
 
+    from stirloop.analysis.sweep.settings import SweepSettings
     from stirloop.runtime.schemas import model_schema, run_schema
 
-    print(json.dumps(model_schema() if kind == "model" else run_schema(), indent=2))
+    print(json.dumps(model_schema() if kind == "model" else run_schema(SweepSettings), indent=2))

@@ -5,17 +5,15 @@
 import hmac
 from datetime import UTC, datetime
 
-import structlog
 from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 
+from stirloop.base.logs import log
 from stirloop.drivers.opcua import pki
 from stirloop.drivers.opcua.handshake import MODES
 from stirloop.drivers.opcua.settings import OpcUaLink, Security
-
-log = structlog.get_logger()
 
 
 class Admission(UserManager):

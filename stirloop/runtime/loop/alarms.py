@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import structlog
-
-log = structlog.get_logger()
+from stirloop.base.logs import log
 
 EventSink = Callable[[float, str, str, dict[str, Any]], None]
 """(time, loop, kind, data)"""

@@ -7,7 +7,7 @@ from typing import Any
 
 from stirloop.base.errors import InputError, Problems, under
 from stirloop.controllers.build import build_regulator, controller_model, resolve_limits
-from stirloop.controllers.limits import Limiter
+from stirloop.controllers.limits import InputLimits, Limiter
 from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.controllers.settings import ControllerSettings
@@ -57,6 +57,7 @@ class Blueprint:
     table: Mapping[str, Any]
     settings: LoopSettings
     model: Model | None
+    limits: tuple[InputLimits, ...]
     sources: Sources
     changes: list[ScheduledChange] = field(default_factory=list)
     stop_when: str | None = None
@@ -69,16 +70,23 @@ class Blueprint:
     def parse(
         cls, name: str, table: Mapping[str, Any], run_model: str | None, sources: Sources
     ) -> "Blueprint":
-        settings = parse_loop(table)
-        return cls(name, table, settings, _model(settings, run_model, sources), sources)
+        problems = Problems()
+        settings = None
+        with problems.under():
+            settings = parse_loop(table)
+        settings = settings or LoopSettings.salvage(table, {"law": "", "sample_time": "1 s"})
+        if settings is None:
+            raise InputError(problems.found)
+        with problems.under():
+            model = _model(settings, run_model, sources)
+            limits = resolve_limits(settings.manipulate, model, settings.sample_time, "manipulate")
+        problems.raise_any()
+        return cls(name, table, settings, model, limits, sources)
 
     def build(self, mode: str, plant: Model | None, tagged: Collection[str] | None) -> Parts:
         """`tagged` are the signals that the links offer, if there are links."""
         with under(f"loops.{self.name}"):
-            settings = self.settings
-            limits = resolve_limits(
-                settings.manipulate, self.model, settings.sample_time, "manipulate"
-            )
+            settings, limits = self.settings, self.limits
             limiter = Limiter(limits, settings.transfer_samples)
             visited = self._setpoints_visited()
             regulators = [

@@ -79,10 +79,12 @@ class Store:
     def files(self) -> dict[str, bytes]:
         return dict(self.query("SELECT name, content FROM files"))
 
-    def events(self) -> list[Event]:
-        rows = self.query("SELECT time_s, loop, kind, data FROM events ORDER BY rowid")
+    def events(self, kind: str | None = None) -> Iterator[Event]:
+        """One at a time, since a chattering alarm leaves as many events as there are rows."""
+        sql = "SELECT time_s, loop, kind, data FROM events WHERE kind = ifnull(?, kind) ORDER BY rowid"
         with self.guarding():
-            return [Event(time, loop, kind, json.loads(data)) for time, loop, kind, data in rows]
+            for time, loop, found, data in self.query(sql, kind):
+                yield Event(time, loop, found, json.loads(data))
 
     def states(self) -> dict[str, Any]:
         with self.guarding():

@@ -4,15 +4,13 @@ import math
 from collections.abc import Collection
 
 import numpy as np
-import structlog
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, unknown
+from stirloop.base.logs import log
 from stirloop.plants.settings import FaultKind, FaultSettings
 from stirloop.runtime.loop.rows import reading_column
 from stirloop.runtime.recording.reader import LoopRecord, Store
-
-log = structlog.get_logger()
 
 
 class RecordedPlant:

@@ -7,22 +7,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from stirloop.base.errors import InputError, under, unknown
+from stirloop.base.logs import log
 from stirloop.base.plain import plain
 from stirloop.base.table import Table
 from stirloop.runtime.clock import Clock, VirtualClock, WallClock
 from stirloop.runtime.loop.loop import Loop, Plugs
 from stirloop.runtime.plan import Plan
+from stirloop.runtime.realtime import one_blas_thread
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.replay.comparison import Comparison
 from stirloop.runtime.replay.tape import Tape, TapePacer, recorded_tape, table_tape
 from stirloop.runtime.session import Session
 from stirloop.runtime.sources import Sources
-
-log = structlog.get_logger()
 
 
 def recorded_plan(store: Store) -> Plan:
@@ -83,7 +81,8 @@ class Replay(Session):
             }
             self.running = True
             self.started.set()
-            await self._play(comparisons)
+            with one_blas_thread():
+                await self._play(comparisons)
             self.recorder.describe(ended="stopped" if self._stopped else "duration")
         finally:
             self.running = False

@@ -97,8 +97,8 @@ def recorded_tape(store: Store, loop: str, signals: Sequence[str], sample_time: 
             raise InputError(unknown("recorded signal", name, layout.signals))
     changes = [
         (event.time_s, event.data["source"], event.data["change"])
-        for event in store.events()
-        if event.loop == loop and event.kind == "change" and event.data["source"] != "event"
+        for event in store.events("change")
+        if event.loop == loop and event.data["source"] != "event"
     ]
     return Tape(layout.places, store.blocks(loop), layout.manipulated, changes)
 
@@ -113,10 +113,14 @@ def table_tape(
     """At each tick, the table's latest row. Its inputs act from their row on."""
     count = int(table.time[-1] / sample_time + 1e-6) + 1
     usual = float(np.median(np.diff(table.time))) if len(table.time) > 1 else sample_time
-    values = {
-        name: np.ones(len(table.time)) if "." in name else table.column(headers.get(name, name))
-        for name in signals  # a historian has no permit; the loop is taken to have had it
-    }
+
+    def column(name: str) -> Array:
+        if "." in name:  # a historian has no permit; the loop is taken to have had it
+            return np.ones(len(table.time))
+        header = headers.get(name, name)
+        return np.where(table.uncertain(header), np.nan, table.column(header))
+
+    values = {name: column(name) for name in signals}
 
     def at(name: str, times: Array) -> Array:
         # A logger's stamps jitter, so a row just after a tick still belongs to it.

@@ -18,7 +18,7 @@ from stirloop.base.plain import plain
 from stirloop.controllers.law import Status
 from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.loop.modes import Mode
-from stirloop.runtime.session import Session, _loop_status
+from stirloop.runtime.session import Session, loop_status
 from stirloop.web.curves import output_column, telling_rows
 
 UPDATE_S = 0.5
@@ -113,7 +113,7 @@ class _LoopFeed:
         self._stalled = stalled
         self._faceplate = _item(
             "loop",
-            _loop_status(loop),
+            loop_status(loop),
             loop=loop.name,
             stalled=stalled,
             unmeasured=self._unmeasured,

@@ -11,17 +11,15 @@ from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
 
-import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from stirloop.base.errors import InputError
 from stirloop.base.files import reason
+from stirloop.base.logs import log
 from stirloop.base.settings import Settings
 from stirloop.runtime.session import Session
 from stirloop.web.operator.feed import Feed
-
-log = structlog.get_logger()
 
 _ADDRESS = "127.0.0.1"
 _PIECE_BYTES, _REST_S = 32_768, 0.002
