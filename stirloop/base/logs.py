@@ -10,7 +10,10 @@ class _Log:
     def __getattr__(self, level: str) -> Any:
         if structlog.is_configured():
             return getattr(structlog.get_logger(), level)
-        plain = [structlog.processors.add_log_level, structlog.dev.ConsoleRenderer(colors=False)]
+        plain: list[Any] = [
+            structlog.processors.add_log_level,
+            structlog.dev.ConsoleRenderer(colors=False),
+        ]
         return getattr(structlog.wrap_logger(structlog.WriteLogger(sys.stderr), plain), level)
 
 

@@ -16,6 +16,8 @@ from stirloop.base.logs import log
 
 # No contraction into fused multiply-adds, so that results match CasADi's own evaluator.
 _FLAGS = ("-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=off")
+# Hidden symbols let the compiler inline CasADi's small helpers.
+_VISIBILITY = ("-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY")
 # An optimiser's time grows faster than the source; past these sizes it outweighs the gain.
 _FULLY_OPTIMISED_BYTES = 300_000
 _LARGEST_SOURCE_BYTES = 2_000_000
@@ -47,7 +49,8 @@ def compiled(function: Any) -> Any:
     source = generator.dump()
     if len(source) > _LARGEST_SOURCE_BYTES:
         return function
-    command = [compiler, "-O2" if len(source) < _FULLY_OPTIMISED_BYTES else "-O1", *_FLAGS]
+    level = "-O3" if len(source) < _FULLY_OPTIMISED_BYTES else "-O1"
+    command = [compiler, level, *_FLAGS, *_VISIBILITY]
     key = _digest("\n".join([*command, platform.machine(), source]).encode())
     try:
         library = _cached(key) or _build(key, source, command)

@@ -5,7 +5,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import RK45
 
 from stirloop.base.arrays import Array
 from stirloop.models.compiler import compiled
@@ -15,6 +14,17 @@ from stirloop.models.model import Model
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-12
 """As a fraction of each state's scale."""
+
+# Dormand and Prince's 5(4) pair. The last row is the solution, and the error uses its slope too.
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
 class IntegrationError(ArithmeticError):
@@ -54,17 +64,16 @@ def _single_step(model: Model, tolerance: float) -> Any:
     interval, scales = ca.SX.sym("dt"), ca.SX.sym("s", len(model.states))
     rate = model.function("rate", [model.rhs])
 
-    def step(weights: Array) -> Any:
-        pairs = zip(weights.tolist(), slopes, strict=False)
+    def step(weights: tuple[float, ...]) -> Any:
+        pairs = zip(weights, slopes, strict=True)
         return interval * sum(weight * slope for weight, slope in pairs)
 
     slopes = [model.rhs]
-    for weights in RK45.A[1:]:
-        slopes.append(rate(model.x + step(weights), model.u, model.p))
-    end = model.x + step(RK45.B)
-    slopes.append(rate(end, model.u, model.p))
+    for weights in _TABLEAU:
+        end = model.x + step(weights)
+        slopes.append(rate(end, model.u, model.p))
     allowed = tolerance * (ca.fabs(end) + ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE * scales)
-    return model.function("step", [end, ca.sumsqr(step(RK45.E) / allowed)], interval, scales)
+    return model.function("step", [end, ca.sumsqr(step(_ERROR) / allowed)], interval, scales)
 
 
 class Integrator:
@@ -80,6 +89,7 @@ class Integrator:
         state: Array | None = None,
         inputs: Array | None = None,
         parameters: Array | None = None,
+        *,
         tolerance: float = RELATIVE_TOLERANCE,
     ) -> None:
         self.state = model.initial_state if state is None else state

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from stirloop.analysis.papers.claim import Claim, Verdict
-from stirloop.base.arrays import Array
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.recording.reader import LoopRecord, Store
@@ -16,7 +15,7 @@ from stirloop.runtime.sources import Sources, shipped_runs
 
 
 class Response:
-    """A loop's first output and input. `y` is the plant's true value, and `seen` the reading."""
+    """A loop's first output and input. `y` is the plant's true value."""
 
     def __init__(self, record: LoopRecord) -> None:
         self.record = record
@@ -24,7 +23,6 @@ class Response:
         self.time, self.y, self.setpoint, self.u, self._side = record.numbers(
             "time_s", f"{output}.true", f"{output}.setpoint", manipulated, f"{manipulated}.at_limit"
         )
-        self.seen: Array = record[output] if output in record else self.y
         self.error = self.setpoint - self.y
 
     @property

@@ -59,7 +59,7 @@ def _reactor(case: Cases) -> Iterator[Claim]:
     start = load_model("parallel_reactions_cstr").with_values(initial={"CA": 0.1, "T": 295.2})
     rate = start.function("rate", [start.rhs[0]])
     slope = float(rate(start.initial_state, start.initial_inputs, start.parameter_values))
-    weights = np.linalg.solve([[1, 1], [-0.01, -0.1]], [0.1 - 1.32, slope])
+    weights = np.linalg.solve(np.array([[1, 1], [-0.01, -0.1]]), np.array([0.1 - 1.32, slope]))
     gap = np.abs(1.32 + np.exp(np.outer(free.time, [-0.01, -0.1])) @ weights - free.y).max()
     yield _claim(
         "C1",

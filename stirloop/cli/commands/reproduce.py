@@ -39,6 +39,7 @@ def reproduce(
 
     from stirloop.analysis.papers import eker, kravaris, measures, peterson, valluri
     from stirloop.analysis.papers.cases import Cases
+    from stirloop.analysis.papers.claim import Claim
     from stirloop.base.files import require_new
     from stirloop.cli import output
 
@@ -51,7 +52,7 @@ def reproduce(
     output.configure_logging(logging.CRITICAL)  # several cases are there to show a failure
     closed_loop = {"valluri": valluri, "kravaris": kravaris, "peterson": peterson, "eker": eker}
     with tempfile.TemporaryDirectory(prefix="stirloop-") as folder, output.progress_bar() as bar:
-        cases, claims = Cases(Path(folder)), []
+        cases, claims = Cases(Path(folder)), list[Claim]()
         for part in bar.track(chosen, description="Reproducing"):
             claims += closed_loop[part].claims(cases) if part in closed_loop else measures.claims()
         header = "paper", "case", "printed", "ours", "verdict"

@@ -35,7 +35,7 @@ def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
     if not holding:
         return phi
-    points, loops = zip(*holding, strict=True)
+    points, loops = [point for point, _ in holding], [loop for _, loop in holding]
     fastest = max(np.abs(np.linalg.eigvals(item.a + item.b @ gain)).max() for item, gain in loops)
 
     def candidates() -> Iterator[Any]:

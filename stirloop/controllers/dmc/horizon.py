@@ -102,39 +102,64 @@ class Horizon:
         return self._condense.results[0].reshape(self.plan.size, -1).T
 
     def _explicit_stage(self, substeps: int) -> Any:
-        """Classical Runge-Kutta. The slope at its end gives a third-order error estimate."""
-        model = self._design.model
-        constants = ca.SX.sym("constants", 1 + len(model.states))
-        step, function = constants[0] / substeps, model.function("rate", [model.rhs])
-        state, first, error = model.x, model.rhs, 0
+        """Classical Runge-Kutta. The slope at its end gives a third-order error estimate.
+
+        It integrates [x, dx/d(x0, u)] together. That is the step's exact derivative, in far fewer
+        operations than differentiating it takes.
+        """
+        model, inputs = (
+            self._design.model,
+            self._design.model.input_vector(self._design.manipulated),
+        )
+        states = len(model.states)
+        constants = ca.SX.sym("constants", 1 + states)
+        slopes = [ca.jacobian(model.rhs, item) for item in (model.x, inputs)]
+        function = ca.Function("rate", [model.x, model.u, model.p], [model.rhs, *slopes])
+
+        def rate(point: Any) -> Any:
+            value, by_state, by_input = function(point[:, 0], model.u, model.p)
+            return ca.horzcat(value, ca.SX(states, states), by_input) + ca.horzcat(
+                ca.SX(states, 1), by_state @ point[:, 1:]
+            )
+
+        point = ca.horzcat(model.x, ca.SX.eye(states), ca.SX(states, inputs.numel()))
+        step, first, error = constants[0] / substeps, rate(point), 0
         for _ in range(substeps):
-            second = function(state + step / 2 * first, model.u, model.p)
-            third = function(state + step / 2 * second, model.u, model.p)
-            fourth = function(state + step * third, model.u, model.p)
-            change = step / 6 * (first + 2 * second + 2 * third + fourth)
-            state = state + change
-            first = function(state, model.u, model.p)
-            size = ca.fmax(ca.fabs(state), constants[1:])
-            allowed = _ERROR_OF_CHANGE * ca.fabs(change) + _ERROR_OF_SIZE * size
-            error = error + ca.sumsqr(step / 6 * (fourth - first) / allowed) / substeps
-        return self._stage([model.x, model.u, model.p, constants], state, error)
+            second = rate(point + step / 2 * first)
+            third = rate(point + step / 2 * second)
+            fourth = rate(point + step * third)
+            change = step / 6 * (first + fourth + 2 * (second + third))
+            point = point + change
+            first = rate(point)
+            size = ca.fmax(ca.fabs(point[:, 0]), constants[1:])
+            allowed = _ERROR_OF_CHANGE * ca.fabs(change[:, 0]) + _ERROR_OF_SIZE * size
+            error += ca.sumsqr(step / 6 * (fourth - first)[:, 0] / allowed) / substeps
+        return self._stage([model.x, model.u, model.p, constants], point[:, 0], point[:, 1:], error)
 
     def _adaptive_stage(self) -> Any:
         model = self._design.model
         sizes = (model.x.numel(), model.u.numel(), model.p.numel(), 1 + model.x.numel())
         x, u, p, constants = symbols = [ca.MX.sym("v", size) for size in sizes]
         end = adaptive_flow(model, _ADAPTIVE_TOLERANCE)(x, u, p, constants[0], constants[1:])
-        return self._stage(symbols, end, 0 * end[0])
-
-    def _stage(self, symbols: list[Any], end: Any, error: Any) -> Any:
-        """(x, u, p, constants) -> the next state, the outputs, their slopes, and the error."""
-        model, (x, u, p, _) = self._design.model, symbols
-        outputs = model.function("outputs", [model.output_vector(self._objective.names)])(end, u, p)
         columns = [*range(x.numel()), *(x.numel() + slot for slot in self._slots())]
-        whole = ca.vertcat(end, outputs)
-        slopes = ca.jacobian(whole, ca.vertcat(x, u), {"allow_reverse": False})[:, columns]
-        results = [ca.densify(item) for item in (end, outputs, slopes, error)]
-        return ca.Function("stage", symbols, results, {"cse": True})
+        slopes = ca.jacobian(end, ca.vertcat(x, u), {"allow_reverse": False})[:, columns]
+        return self._stage(symbols, end, slopes, 0 * end[0])
+
+    def _stage(self, symbols: list[Any], end: Any, slopes: Any, error: Any) -> Any:
+        """(x, u, p, constants) -> the next state, the outputs, the slopes of both, and the error."""
+        model, (x, u, p, _) = self._design.model, symbols
+        outputs = model.output_vector(self._objective.names)
+        direct = ca.jacobian(outputs, model.input_vector(self._design.manipulated))
+        results = [
+            outputs,
+            ca.jacobian(outputs, model.x),
+            ca.horzcat(ca.SX(outputs.numel(), x.numel()), direct),
+        ]
+        seen, by_state, by_input = ca.Function("outputs", [model.x, model.u, model.p], results)(
+            end, u, p
+        )
+        results = [end, seen, ca.vertcat(slopes, by_state @ slopes + by_input), error]
+        return ca.Function("stage", symbols, list(map(ca.densify, results)), {"cse": True})
 
     def _slots(self) -> list[int]:
         return [self._design.model.input_names.index(name) for name in self._design.manipulated]

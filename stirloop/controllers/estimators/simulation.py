@@ -30,7 +30,7 @@ class Simulation:
         model = design.model
         self._design, self._sample = design, sample
         self._integrator = Integrator(
-            model, sample.state, sample.inputs, sample.parameters, self._TOLERANCE
+            model, sample.state, sample.inputs, sample.parameters, tolerance=self._TOLERANCE
         )
         self._prior = sample.state
         """The state as predicted with the drift, before any correction."""

@@ -81,7 +81,7 @@ class Store:
 
     def events(self, kind: str | None = None) -> Iterator[Event]:
         """One at a time, since a chattering alarm leaves as many events as there are rows."""
-        sql = "SELECT time_s, loop, kind, data FROM events WHERE kind = ifnull(?, kind) ORDER BY rowid"
+        sql = "SELECT * FROM events WHERE kind = ifnull(?, kind) ORDER BY rowid"
         with self.guarding():
             for time, loop, found, data in self.query(sql, kind):
                 yield Event(time, loop, found, json.loads(data))

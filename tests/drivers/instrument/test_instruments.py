@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from stirloop.drivers.interface import Outcome
+from stirloop.drivers.interface import Demand, Outcome
 from tests.drivers.modbus.peers import Terminal
 from tests.drivers.modbus.rig import linked, reactor, read, served, until_good, write
 
@@ -216,7 +216,8 @@ async def test_watchdog_command_is_a_heartbeat_and_a_readback_stands_in_for_a_qu
         for now in (0, 15, 30):
             plant.advance_to(now)
             assert not plant.is_shed
-            assert (await write(link, "F", 0.125, beat=True)).outcome is Outcome.APPLIED
+            (written,) = await link.write([Demand("F", 0.125)], now, beat=True)
+            assert written.outcome is Outcome.APPLIED
         assert await read(link, "F") == [0.125]
         assert not any(reading.reason for reading, _ in (await link.probe()).values())
         plant.advance_to(51)
