@@ -48,9 +48,9 @@ class Limiter:
     def limit(self, requested: list[float]) -> list[float]:
         """A request that is not finite holds the input."""
         commands = []
-        for value, previous, (low, high, step, _, _) in zip(
-            requested, self.previous, self.limits, strict=True
-        ):
+        for index, value in enumerate(requested):
+            limits, previous = self.limits[index], self.previous[index]
+            low, high, step = limits[0], limits[1], limits[2]  # by place, which is quicker
             if not math.isfinite(value):
                 value = previous
             elif value > previous + step:

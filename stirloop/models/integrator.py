@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from stirloop.base.arrays import Array
-from stirloop.models.compiler import compiled
 from stirloop.models.kernel import Kernel, cells
 from stirloop.models.model import Model
 
@@ -25,6 +24,8 @@ _TABLEAU = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+# A step smaller than this gains too little from a compiler to wait for one.
+_INTERPRETED_OPERATIONS = 500
 
 
 class IntegrationError(ArithmeticError):
@@ -98,8 +99,10 @@ class Integrator:
         self._seconds_per_unit = model.seconds_per_unit
         interval, error, self._end = np.zeros(1), np.zeros(1), np.zeros_like(self.state)
         arguments = [self.state, self.inputs, self.parameters, interval, model.state_scales]
-        self._step = Kernel(_single_step(model, tolerance), arguments, [self._end, error])
-        self._adaptive = Kernel(compiled(adaptive_flow(model)), arguments, [self._end])
+        step = _single_step(model, tolerance)
+        worth_it = step.n_instructions() > _INTERPRETED_OPERATIONS
+        self._step = Kernel(step, arguments, [self._end, error], compile=worth_it)
+        self._adaptive = Kernel(adaptive_flow(model), arguments, [self._end], compile=True)
         self._cells = [cells(array) for array in (interval, error, self._end, self.state)]
 
     def advance(self, seconds: float) -> None:

@@ -7,24 +7,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stirloop.base.arrays import Array
+from stirloop.models.compiler import compiled
 
 
 class Kernel:
     """A function bound to its arrays. Results are overwritten by the next call.
 
     Leading `arguments` and `results` may be arrays that the caller already keeps, which saves
-    copying on the hot path: change them in place, then `run()`.
+    copying on the hot path: change them in place, then `run()`. With `compile`, it runs as
+    machine code where a compiler is present.
     """
 
     def __init__(
-        self, function: Any, arguments: Sequence[Array] = (), results: Sequence[Array] = ()
+        self,
+        function: Any,
+        arguments: Sequence[Array] = (),
+        results: Sequence[Array] = (),
+        *,
+        compile: bool = False,
     ) -> None:
-        self._function = function  # the buffer does not keep it alive
-        self._buffer, self._evaluate = function.buffer()
         # Plain arithmetic cannot fail, and asking whether it did costs as much as a small kernel.
-        self.run: Callable[[], None] = (
-            self._evaluate if function.is_a("SXFunction") else self._run_checked
-        )
+        parts = [function, *function.find_functions()]
+        arithmetic = all(part.class_name() in ("SXFunction", "MXFunction") for part in parts)
+        self._function = function = compiled(function) if compile else function
+        self._buffer, self._evaluate = function.buffer()
+        self.run: Callable[[], None] = self._evaluate if arithmetic else self._run_checked
         """Evaluate at the present arguments. A failure leaves NaN in every result."""
         self.arguments = _arrays(arguments, map(function.size_in, range(function.n_in())))
         self.results = _arrays(results, map(function.size_out, range(function.n_out())))

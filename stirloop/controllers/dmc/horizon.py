@@ -11,9 +11,8 @@ from stirloop.base.arrays import Array
 from stirloop.controllers.dmc.objective import Objective
 from stirloop.controllers.dmc.riccati import riccati_step
 from stirloop.controllers.law import Design, Sample
-from stirloop.models.compiler import compiled
 from stirloop.models.integrator import adaptive_flow
-from stirloop.models.kernel import Kernel
+from stirloop.models.kernel import Kernel, cells
 
 # A fixed step is trusted while its error estimate stays below these shares of each state's
 # change over the step and of its size. Beyond them the adaptive method predicts instead.
@@ -48,7 +47,8 @@ class Horizon:
         """The plan after the sweep's step, if `evaluate` says that it is optimal."""
         self.prediction = np.zeros((horizon, outputs))
         stages = np.zeros(horizon * (states + outputs) * (states + inputs))
-        self._summary = np.zeros(4)
+        summary = np.zeros(4)
+        self._cells = cells(summary)
         constants = [
             objective.weights,
             objective.soft_weights,
@@ -68,7 +68,7 @@ class Horizon:
             objective.output_limits,
             *constants,
         ]
-        results = [self._summary, self.candidate, self.prediction, stages]
+        results = [summary, self.candidate, self.prediction, stages]
         stiffness = fastest_rate * design.model_step
         work = horizon * (1 + states) * model.function("rate", [model.rhs]).n_instructions()
         affordable = min(_CHEAP_WORK // work, math.ceil(stiffness / _FINE_STEP), _MOST_SUBSTEPS)
@@ -77,7 +77,8 @@ class Horizon:
         if substeps <= _MOST_SUBSTEPS and states <= _MOST_EXPLICIT_STATES:
             stage_functions.insert(0, self._explicit_stage(substeps))
         first, *spare = map(self._graph, stage_functions)
-        self._kernels = [Kernel(item, arguments, results) for item in (compiled(first), *spare)]
+        self._kernels = [Kernel(first, arguments, results, compile=True)]
+        self._kernels += [Kernel(item, arguments, results) for item in spare]
         chosen = np.minimum(np.arange(horizon), moves - 1)
         selectors = np.eye(moves * inputs).reshape(moves, inputs, -1)[chosen].transpose(0, 2, 1)
         self._condense = Kernel(self._condensing(), [stages, np.ascontiguousarray(selectors)])
@@ -86,7 +87,7 @@ class Horizon:
         """The plan's cost, and the size of the step to `candidate` (NaN: that is not optimal)."""
         for kernel in self._kernels:
             kernel.run()
-            cost, error, optimal, size = self._summary.tolist()
+            cost, error, optimal, size = self._cells
             if error <= 1:
                 return cost, size if optimal else math.nan
         return math.inf, math.nan
@@ -146,7 +147,7 @@ class Horizon:
         return self._stage(symbols, end, slopes, 0 * end[0])
 
     def _stage(self, symbols: list[Any], end: Any, slopes: Any, error: Any) -> Any:
-        """(x, u, p, constants) -> the next state, the outputs, the slopes of both, and the error."""
+        """(x, u, p, constants) -> the next state, the outputs, their slopes and the error."""
         model, (x, u, p, _) = self._design.model, symbols
         outputs = model.output_vector(self._objective.names)
         direct = ca.jacobian(outputs, model.input_vector(self._design.manipulated))

@@ -10,6 +10,7 @@ from stirloop.base.arrays import Array
 from stirloop.controllers.dmc.horizon import Horizon
 from stirloop.controllers.dmc.objective import Objective
 from stirloop.controllers.law import LawError, Status
+from stirloop.models.kernel import cells
 
 # Below this share of the span, a move is too small to divide by.
 _SMALLEST_MOVE = 1e-7
@@ -33,6 +34,7 @@ class Newton:
 
     def __init__(self, horizon: Horizon, objective: Objective, budget: Budget) -> None:
         self._horizon, self._objective, self._budget = horizon, objective, budget
+        self._plan, self._candidate = cells(horizon.plan), cells(horizon.candidate)
 
     def start(self) -> None:
         """It keeps nothing between samples."""
@@ -42,7 +44,7 @@ class Newton:
         tolerance = self._budget.tolerance
         cost, size = horizon.evaluate()
         if size <= tolerance:
-            plan[:] = horizon.candidate
+            self._plan[:] = self._candidate
             return _AT_ONCE
         if cost == math.inf:
             raise LawError("the model has no finite prediction from here")
