@@ -60,6 +60,8 @@ def test_the_tutorial(terminal, tmp_path):
             while arguments[0] == "replay" and running:  # "Stop the run with Ctrl-C"
                 running[-1].send_signal(signal.SIGINT)
                 finish(running.pop())
+            if arguments == ["demo"]:
+                continue  # it has a test of its own
             process = terminal(*arguments)
             if "keeps running" in line:
                 assert any(re.search("Serving|advisory", said) for said in process.stdout)

@@ -26,6 +26,7 @@ _TABLEAU = (
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 # A step smaller than this gains too little from a compiler to wait for one.
 _INTERPRETED_OPERATIONS = 500
+_SAFETY, _MOST_SUBSTEPS = 1.2, 8
 
 
 class IntegrationError(ArithmeticError):
@@ -80,8 +81,8 @@ def _single_step(model: Model, tolerance: float) -> Any:
 class Integrator:
     """Advances `state` in place, under the present `inputs` and `parameters`.
 
-    Most sample times are short enough for a single explicit step to meet the tolerance, at a
-    tenth of the cost. When its error estimate says otherwise, the adaptive method takes over.
+    Most sample times are short enough for one explicit step, or a few, to meet the tolerance at
+    a fraction of the cost. When their error estimate says not, the adaptive method takes over.
     """
 
     def __init__(
@@ -110,8 +111,25 @@ class Integrator:
         interval, error, end, state = self._cells
         interval[0] = seconds / self._seconds_per_unit
         self._step.run()
-        if not error[0] <= 1:
+        if not (error[0] <= 1 or self._in_substeps()):
             self._adaptive.run()
             if not math.isfinite(sum(end)):
                 raise IntegrationError("the model's equations have no finite solution from here")
         state[:] = end
+
+    def _in_substeps(self) -> bool:
+        """Whether a few equal steps reach the end, each within the tolerance."""
+        interval, error, end, state = self._cells
+        # The error is squared, and falls with the fifth power of the step.
+        needed = _SAFETY * error[0] ** 0.1
+        if not needed <= _MOST_SUBSTEPS:
+            return False
+        start, whole, count = self.state.copy(), interval[0], math.ceil(needed)
+        interval[0] = whole / count
+        for _ in range(count):
+            self._step.run()
+            if not error[0] <= 1:
+                break
+            state[:] = end
+        self.state[:], interval[0] = start, whole
+        return bool(error[0] <= 1)

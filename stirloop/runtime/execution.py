@@ -166,9 +166,12 @@ class Execution(Session):
             else:
                 routes[signal] = simulated or self.links[plan.link_of[signal]]
         patience = (settings.faults.ride_through + 1) * settings.sample_time
+        rate = sum(1 / loop.settings.sample_time for loop in plan.loops.values())
         return Plugs(
             route(routes, tuple(settings.manipulate)),
-            lambda _: ClockPacer(self._clock, settings.sample_time, settings.time_budget, patience),
+            lambda _: ClockPacer(
+                self._clock, settings.sample_time, settings.time_budget, patience, rate
+            ),
             plant.output_names if plant else (),
             (lambda: plant.truth) if plant else list,
             saves_state=self._paced,
@@ -242,6 +245,8 @@ class Execution(Session):
             await asyncio.sleep(_HOUSEKEEPING_S)
             self.journal.time = self.time
             self.journal.alarm("disk", self.recorder.trouble)
+            if self.end == math.inf and self._simulated and self._simulated.has_diverged:
+                self.stop()  # its stop_when can never hold now
 
     async def _advance_served(self, time: float) -> None:
         if self._process:

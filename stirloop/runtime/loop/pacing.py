@@ -14,8 +14,10 @@ from stirloop.runtime.clock import Clock
 
 TIMED_OUT = -1.0
 _LONGEST_INLINE_S = 2e-3
-# Nothing can interrupt an inline job, so only a loop too fast for a hand-over takes the risk.
+# Nothing can interrupt an inline job, so only a loop too fast for a hand-over takes the risk,
+# or one in a run with too many ticks a second.
 _LONGEST_INLINE_PERIOD_S = 0.05
+_CROWDED_TICKS_PER_S = 200
 _FORGETTING = 0.98
 _DEFAULT_BUDGET = 0.8
 _SHORTEST_DEADLINE_S = 0.5
@@ -39,16 +41,25 @@ class ClockPacer:
     that comes too late, after the `patience` in process time for which its loop rides through.
     """
 
-    def __init__(self, clock: Clock, sample_time: float, budget: float | None, patience: float):
+    def __init__(
+        self,
+        clock: Clock,
+        sample_time: float,
+        budget: float | None,
+        patience: float,
+        run_rate: float = 0.0,
+    ) -> None:
+        """`run_rate` is the ticks of all loops per second of process time."""
         self._clock = clock
         self._paced = math.isfinite(clock.speed)
         self._budget = budget or (_DEFAULT_BUDGET * sample_time / clock.speed or math.inf)
         self._deadline = max(patience / clock.speed, _SHORTEST_DEADLINE_S)
         self._patience = self._deadline * clock.speed if self._paced else patience
-        self._inline_below = (
-            _LONGEST_INLINE_S if sample_time / clock.speed < _LONGEST_INLINE_PERIOD_S else 0.0
-        )
-        self._slowest = math.inf
+        fast = sample_time / clock.speed < _LONGEST_INLINE_PERIOD_S
+        crowded = run_rate * clock.speed > _CROWDED_TICKS_PER_S
+        self._inline_below = _LONGEST_INLINE_S if fast or crowded else 0.0
+        # A law is taken for slow until timed, unless that would start a crowd of threads at once.
+        self._slowest = 0.0 if crowded else math.inf
         self._started = 0.0
         self._questions = 0
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
