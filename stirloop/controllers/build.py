@@ -88,6 +88,8 @@ def build_regulator(
         for setpoint in setpoints:
             if trouble := design.operating.reach(setpoint).trouble:
                 design.warn(trouble)
+            if not design.corrects_state and (unstable := design.operating.instability(setpoint)):
+                design.warn(f"{unstable}, which the linear model does not know")
         design = replace(design, process=law_model)
     sample = Sample(design, law_model, limiter)
     estimator = _estimator(settings, design, sample, measured) if law_model else None

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from stirloop.controllers.limits import InputLimits
-from stirloop.models.linear import Linearizer, LinearModel
+from stirloop.models.bystanders import bystanders, pinned
+from stirloop.models.linear import Linearizer, LinearModel, format_roots, right_half_plane
 from stirloop.models.model import Model
 from stirloop.models.model_file import build_model
 from stirloop.models.steady import NoSteadyStateError, SteadyState, SteadyStates
@@ -43,7 +44,9 @@ class OperatingPoints:
         controlled: Sequence[str],
         limits: Sequence[InputLimits],
     ) -> None:
-        self._model = model
+        self.bystanders = bystanders(model, manipulated, controlled)
+        """The states that are taken to stay at their initial values."""
+        self._model = model = pinned(model, self.bystanders) if self.bystanders else model
         self._manipulated, self._controlled = manipulated, controlled
         self._slots = [model.input_names.index(name) for name in manipulated]
         self._low = np.array([item.low for item in limits])
@@ -75,6 +78,23 @@ class OperatingPoints:
 
     def label(self, point: SteadyState) -> str:
         return describe({name: point.outputs[name] for name in self._controlled})
+
+    def instability(self, setpoint: Mapping[str, float]) -> str:
+        """Says where the process is unstable in open loop, if it is at this setpoint."""
+        for point in self.settled([setpoint]):
+            linear = self.linear(point)
+            if len(poles := right_half_plane(linear.poles(), linear.a)):
+                where = f"pole at {format_roots(poles)} per {self._model.time_unit}"
+                return f"the model is unstable at {self.label(point)} ({where})"
+        return ""
+
+    def integrates(self, setpoint: Mapping[str, float]) -> bool:
+        """Whether, with the inputs held, the outputs can rest anywhere."""
+        for linear in map(self.linear, self.settled([setpoint])):
+            poles, modes = np.linalg.eig(linear.a)
+            resting = modes[:, np.abs(poles) <= 1e-10 * np.abs(poles).max()]
+            return bool((np.abs(linear.c @ resting) > 1e-9 * np.abs(linear.c).max()).any())
+        return False
 
     def reach(self, setpoint: Mapping[str, float]) -> Reach:
         key = tuple(setpoint[name] for name in self._controlled)

@@ -45,11 +45,14 @@ class Pid(Law[PidSettings]):
         design = self.design
         for point in design.operating.settled([setpoint]) if design.process else ():
             linear = design.operating.linear(point)
-            if np.all(linear.poles().real < 0) and linear.gain()[0, 0] * self.settings.gain < 0:
-                design.warn(
-                    f"gain has the wrong sign: at {design.operating.label(point)} the process "
-                    f"gain is {linear.gain()[0, 0]:.4g}, so the loop would run away"
-                )
+            # The loop's characteristic polynomial must be positive just right of the origin.
+            shifted = (
+                1e-6 * (np.abs(linear.poles()).max() or 1.0) * np.eye(len(linear.a)) - linear.a
+            )
+            response = (linear.c @ np.linalg.solve(shifted, linear.b) + linear.d).item()
+            if np.linalg.slogdet(shifted)[0] * response * self.settings.gain < 0:
+                where = design.operating.label(point)
+                design.warn(f"gain has the wrong sign at {where}, so the loop would run away")
 
     def start(self) -> None:
         self._reset[0], self._derivative[0] = self.sample.applied[0], 0.0

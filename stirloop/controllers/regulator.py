@@ -12,7 +12,6 @@ from stirloop.controllers.estimators.simulation import Simulation
 from stirloop.controllers.law import Design, Law, LawError, Sample, Status
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.models.kernel import cells
-from stirloop.models.linear import format_roots, right_half_plane
 
 
 class Regulator:
@@ -47,21 +46,25 @@ class Regulator:
         self._slots = [inputs.index(name) for name in self.design.manipulated] if estimator else []
         self._disturbance_slots = [inputs.index(name) for name in self.disturbances]
         self._places = None if outputs == self.design.outputs else self._arrange()
-        self._last_results = {self.design.outputs.index(name): math.nan for name in intervals}
+        self._last_results = {
+            self.design.outputs.index(name): (math.nan, 0.0, interval)
+            for name, interval in intervals.items()
+        }
+        """For each slow output: its last result, when that came, and its interval."""
 
     def check_setpoint(self, setpoint: Mapping[str, float], law: Law[Any] | None = None) -> None:
         """Raise InputError if the law, or another meant to replace it, cannot hold `setpoint`."""
         design = self.design
         if self.estimator and not design.corrects_state:
-            for point in design.operating.settled([setpoint]):
-                linear = design.operating.linear(point)
-                if len(poles := right_half_plane(linear.poles(), linear.a)):
-                    raise InputError(
-                        f"the model is unstable at {design.operating.label(point)} (pole at "
-                        f"{format_roots(poles)} per {design.model.time_unit}), so simulated "
-                        'alongside it would run away from the plant; use "ekf" or "measured"',
-                        "estimator",
-                    )
+            advice = 'use "ekf" or "measured"'
+            if unstable := design.operating.instability(setpoint):
+                message = f"{unstable}, so simulated alongside it would run away from the plant"
+                raise InputError(f"{message}; {advice}", "estimator")
+            if design.operating.integrates(setpoint):
+                design.warn(
+                    "the process integrates, so with its model only simulated alongside, "
+                    f"a steady disturbance leaves an offset; as the estimator, {advice}"
+                )
         (law or self.law).check_setpoint(setpoint)
 
     def observe(
@@ -155,11 +158,13 @@ class Regulator:
             measured = [math.nan if place is None else measured[place] for place in self._places]
         if self._last_results:
             measured = list(measured)
-            for index, last in self._last_results.items():
-                if measured[index] == last and self.started:
+            now = self.sample.time
+            for index, (last, came, interval) in self._last_results.items():
+                # A process at rest gives the same result again, which counts once it is due.
+                if measured[index] == last and self.started and now - came < interval - 1e-9:
                     measured[index] = math.nan
                 elif not math.isnan(measured[index]):
-                    self._last_results[index] = measured[index]
+                    self._last_results[index] = measured[index], now, interval
         return measured
 
     def _arrange(self) -> list[int | None]:

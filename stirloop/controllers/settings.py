@@ -75,7 +75,7 @@ class ControllerSettings(Settings):
     infer: list[str] = []
     """Controlled outputs that are not measured."""
     interval: dict[str, PositiveDuration] = {}
-    """Outputs with a new result only this often. A repeated value is then not a new one."""
+    """Outputs with a new result only this often. A value repeated sooner is not a new one."""
     reset: dict[str, str] = {}
     """For estimator = "model": state = expression of the readings, applied at each sample."""
     estimate: list[str] = []

@@ -1,6 +1,7 @@
 """Integration over one interval with the inputs held, to a stated tolerance, stiff or not."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -33,11 +34,13 @@ class IntegrationError(ArithmeticError):
     """The solution does not exist over the interval, or is not finite."""
 
 
-def adaptive_flow(model: Model, tolerance: float = RELATIVE_TOLERANCE) -> Any:
+def adaptive_flow(
+    model: Model, tolerance: float = RELATIVE_TOLERANCE, explicit: bool = False
+) -> Any:
     """The function (x, u, p, interval, state scales) -> x at the end of the interval.
 
     It uses an L-stable Rosenbrock method with error control, and can be differentiated and
-    compiled. The interval is in the model's time unit.
+    compiled. The interval is in the model's time unit. An `explicit` method needs no slopes.
     """
     count = len(model.states)
     interval, scales, scaled = ca.SX.sym("dt"), ca.SX.sym("s", count), ca.SX.sym("z", count)
@@ -49,11 +52,11 @@ def adaptive_flow(model: Model, tolerance: float = RELATIVE_TOLERANCE) -> Any:
     options = {
         "reltol": tolerance,
         "abstol": tolerance * ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE,
-        "max_num_steps": 100_000,
+        "max_num_steps": 5_000 if explicit else 100_000,
         "min_step_size": 1e-30,
         "show_eval_warnings": False,
     }
-    solver = ca.integrator("solver", "rosenbrock", problem, 0, 1, options)
+    solver = ca.integrator("solver", "erk" if explicit else "rosenbrock", problem, 0, 1, options)
     x, u, p, dt, s = (
         ca.MX.sym("v", item.numel()) for item in (model.x, model.u, model.p, interval, scales)
     )
@@ -104,6 +107,7 @@ class Integrator:
         worth_it = step.n_instructions() > _INTERPRETED_OPERATIONS
         self._step = Kernel(step, arguments, [self._end, error], compile=worth_it)
         self._adaptive = Kernel(adaptive_flow(model), arguments, [self._end], compile=True)
+        self._model = model
         self._cells = [cells(array) for array in (interval, error, self._end, self.state)]
 
     def advance(self, seconds: float) -> None:
@@ -114,8 +118,15 @@ class Integrator:
         if not (error[0] <= 1 or self._in_substeps()):
             self._adaptive.run()
             if not math.isfinite(sum(end)):
+                self._without_slopes.run()
+            if not math.isfinite(sum(end)):
                 raise IntegrationError("the model's equations have no finite solution from here")
         state[:] = end
+
+    @cached_property
+    def _without_slopes(self) -> Kernel:
+        """For a root at zero, as in an empty tank, where the Jacobian is infinite."""
+        return Kernel(adaptive_flow(self._model, explicit=True), self._step.arguments, [self._end])
 
     def _in_substeps(self) -> bool:
         """Whether a few equal steps reach the end, each within the tolerance."""

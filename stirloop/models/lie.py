@@ -32,9 +32,13 @@ def _responds(model: Model, expression: Any, inputs: Any) -> bool:
     function = model.function("slope", [slope * inputs.T, expression])
     random = np.random.default_rng(0)
     input_scales = np.array([item.scale for item in model.inputs])
-    for _ in range(8):
+    low, high = np.array([(item.min, item.max) for item in model.inputs]).T
+    widths = np.where(np.isfinite(high - low), high - low, 0.0)
+    for trial in range(16):
         x = model.initial_state + 0.1 * model.state_scales * random.random(len(model.states))
         u = model.initial_inputs + 0.1 * input_scales * random.random(len(model.inputs))
+        if trial % 2:  # a valve may do nothing near its initial value
+            u = np.where(widths > 0, np.nan_to_num(low) + widths * random.random(len(u)), u)
         effect, value = (item.full() for item in function(x, u, model.parameter_values))
         if not np.abs(effect).max() <= 1e-13 * np.abs(value).max():
             return True

@@ -131,7 +131,10 @@ class SteadyStates:
             # Least squares copes with conserved quantities, which make the Jacobian singular.
             step = np.linalg.lstsq(slopes / weights[:, None], -residual / weights, rcond=1e-13)[0]
             largest = np.abs(step).max()
-            point[unknowns] += sizes * step / max(1.0, 2 * largest)
+            # Only the states hold the step back: an input's scale may be a mere guess.
+            point[unknowns] += (
+                sizes * step / max(1.0, 2 * np.abs(step[: len(self._model.states)]).max())
+            )
             if largest < 1e-9:
                 smooth = np.isfinite(self._system(point, outputs)[1]).all()
                 solved = smooth and np.abs(residual / weights).max() < 1e-7

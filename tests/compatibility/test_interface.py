@@ -32,7 +32,9 @@ def python_names():
             yield f"python {owner.__name__}.{name}"
             if inspect.isfunction(member):
                 for place, argument in enumerate(inspect.signature(member).parameters.values()):
-                    by_place = f" at {place}" if argument.kind is argument.POSITIONAL_OR_KEYWORD else ""
+                    by_place = (
+                        f" at {place}" if argument.kind is argument.POSITIONAL_OR_KEYWORD else ""
+                    )
                     yield f"python {owner.__name__}.{name}({argument.name}{by_place})"
 
 

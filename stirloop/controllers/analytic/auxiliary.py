@@ -57,7 +57,7 @@ def derive(design: Design, points: Sequence[SteadyState]) -> Any:
     model = design.model
     if not is_affine(model.rhs, model.input_vector(design.manipulated)):
         raise InputError("none can be derived, since the model is not affine in its input")
-    if len(model.states) == 2:
+    if len(model.states) == 2 and not design.operating.bystanders:
         try:
             assess(design, optimal := ise_optimal(design), points)
         except InputError:
@@ -99,7 +99,8 @@ def mirrored(
     """
     model = design.model
     f, g = _vector_fields(design)
-    others = [index for index in range(len(model.states)) if index != pivot]
+    moving = [i for i in range(len(model.states)) if i not in design.operating.bystanders]
+    others = [index for index in moving if index != pivot]
     vanishing = (f - g * f[pivot] / g[pivot])[others]
     linear = design.operating.linear(point)
     identity, row = np.eye(len(linear.a)), linear.c[0].astype(complex)
@@ -109,9 +110,9 @@ def mirrored(
     for rate in extra_zeros:
         row = row @ (identity + linear.a / rate)
     slopes = Linearizer(model, design.manipulated, vanishing).at(point.state, point.inputs).c
-    scaled = slopes * model.state_scales
+    scaled = (slopes * model.state_scales)[:, moving]
     sizes = np.maximum(np.abs(scaled).max(axis=1), np.finfo(float).tiny)
-    wanted = (row.real - linear.c[0]) * model.state_scales
+    wanted = ((row.real - linear.c[0]) * model.state_scales)[moving]
     weights = np.linalg.lstsq(scaled.T / sizes, wanted)[0] / sizes
     return model.outputs[design.controlled[0]] + ca.dot(ca.SX(weights), vanishing)
 

@@ -46,6 +46,8 @@ def response(chain: Sequence[Any], gammas: Sequence[float]) -> Any:
 
 def refuse_past_peak(design: Design, setpoint: Mapping[str, float]) -> None:
     reach = design.operating.reach(setpoint)
+    if reach.point is None and not reach.trouble:
+        design.warn("no steady state was found, so the model's stability and zeros are unchecked")
     if reach.past_peak:
         raise InputError(
             f"{reach.trouble}. This law would drive the input over that peak and diverge; choose a "
@@ -121,7 +123,7 @@ class Inversion:
         for _ in range(1 if self._affine else _NEWTON_STEPS):
             step = self._step(inputs, np.array(targets), low, high)
             inputs = inputs + step
-            if self._affine or np.abs(step / self._spans).max() < 1e-9:
+            if self._affine or np.abs(step / np.maximum(self._spans, np.abs(inputs))).max() < 1e-9:
                 return [float(value) for value in np.clip(inputs, low, high)]
         raise LawError("no input gives the requested response")
 
@@ -136,7 +138,8 @@ class Inversion:
         gradient = matrix.T @ errors + self._penalty * spans * inputs
         low, high = (low - inputs) / spans, (high - inputs) / spans
         if not self._affine:  # a full step can leave the region where the model is defined
-            low, high = np.maximum(low, -0.5), np.minimum(high, 0.5)
+            stride = np.maximum(0.5, np.abs(inputs) / spans)
+            low, high = np.maximum(low, -stride), np.minimum(high, stride)
         return np.asarray(spans * solve_qp(hessian, gradient, np.zeros((0, count)), low, high))
 
     def _evaluate(self, inputs: list[float]) -> list[float]:

@@ -57,6 +57,10 @@ class NonlinearImc(Law[ResponseSettings]):
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
         refuse_past_peak(self.design, setpoint)
         refuse_unstable_inverse(self.design, setpoint)
+        if unstable := self.design.operating.instability(setpoint):
+            raise InputError(
+                f"{unstable}, and ordinary IMC cannot hold it; use shortest_horizon", "law"
+            )
         super().check_setpoint(setpoint)
 
     def start(self) -> None:

@@ -29,7 +29,10 @@ _Loop = tuple[LinearModel, Array]
 def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     """Phi as the papers have it while that does not ring. A `linear` law gets its exact poles."""
     model, step = design.model, design.model_step
-    settled = design.operating.settled(design.setpoints)
+    operating = design.operating
+    settled = operating.settled(design.setpoints)
+    if settled and operating.nominal and operating.starts_at_rest:
+        settled.append(operating.nominal)
     pairs = zip(settled, _linear_loops(design, phi, settled), strict=True)
     # Where even the continuous law fails, its own checks say why.
     holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
@@ -39,23 +42,41 @@ def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     fastest = max(np.abs(np.linalg.eigvals(item.a + item.b @ gain)).max() for item, gain in loops)
 
     def candidates() -> Iterator[Any]:
+        def matched() -> Any:
+            return phi + ca.dot(ca.SX(_matching_row(*loops[0], step)), model.rhs)
+
         if linear and phi.numel() == 1:
-            yield phi + ca.dot(ca.SX(_matching_row(*loops[0], step)), model.rhs)
+            yield matched()
         if fastest * step <= 1:
             yield phi
         for lead in _LEADS:
             yield phi + lead * step * ca.jtimes(phi, model.x, model.rhs)
+        if phi.numel() == 1:
+            yield matched()
 
+    calm = None
     for candidate in candidates():
         held = loops if candidate is phi else _linear_loops(design, candidate, points)
-        poles = [pole for loop in held for pole in _sampled_poles(*loop, step)]
-        stable = all(abs(pole) < 1 + 1e-6 for pole in poles)
-        if stable and all(pole.real > -_RINGING for pole in poles):
-            return candidate
-    if not stable and fastest:
-        enough = format_duration(0.5 / fastest * model.seconds_per_unit)
-        design.warn(f"the loop is unstable at this sample_time; use about {enough}")
-    return candidate
+        poles = [_sampled_poles(*loop, step) for loop in held]
+        if all(np.abs(p).max() < 1 + 1e-6 and p.real.min() > -_RINGING for p in poles):
+            if all(_keeps_pace(*loop, p, step) for loop, p in zip(loops, poles, strict=True)):
+                return candidate
+            calm = candidate if calm is None else calm
+    quickest = max(fastest, *(np.abs(item.poles()).max() for item, _ in loops))
+    outcome = "rings or is unstable" if calm is None else "does not give the requested response"
+    design.warn(
+        f"the loop {outcome} at this sample_time; use nonlinear_dmc, or sample about every "
+        + format_duration(0.1 / (quickest or 1 / step) * model.seconds_per_unit)
+    )
+    return phi if calm is None else calm
+
+
+def _keeps_pace(linear: LinearModel, gain: Array, poles: Any, step: float) -> bool:
+    """Whether no slow mode is under half as fast as without sampling, as in a stiff process."""
+    wanted = np.sort(-np.linalg.eigvals(linear.a + linear.b @ gain).real * step)
+    sampled = np.sort(-np.log(np.maximum(np.abs(poles), 1e-9)))
+    slow = (wanted > 1e-9) & (wanted < 0.5)
+    return bool(np.all(sampled[slow] > wanted[slow] / 2))
 
 
 def _linear_loops(design: Design, phi: Any, points: Sequence[SteadyState]) -> list[_Loop]:

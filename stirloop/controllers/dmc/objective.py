@@ -58,7 +58,8 @@ class Objective:
         effects = np.linalg.norm(self.weights[:, None] * sizes, axis=0)
         if not effects.any():
             raise InputError(
-                "no input reaches a weighted output within the horizon; lengthen it",
+                "no input moves a weighted output within the horizon; lengthen it, or give "
+                "`initial` inputs at which they have an effect",
                 "prediction_horizon",
             )
         defaults = _DEFAULT_MOVE_WEIGHT * effects / self.spans

@@ -196,9 +196,13 @@ class ResetStates(Corrected):
         values = {name: model.outputs[name] for name in model.state_names}
         for name, text in reset.items():
             with problems.under(f"reset.{name}"):
-                values[name] = Expression(text).build(symbols)
-                if not ca.depends_on(values[name], readings):
+                value = Expression(text).build(symbols)
+                used = [item for item in ca.vertsplit(readings) if ca.depends_on(value, item)]
+                if not used:
                     problems.add(f"reset.{name}", "uses no reading; list its signals in `measure`")
+                # The readings are tested too, since max() and where() would hide a missing one.
+                usable = ca.sumsqr(ca.vertcat(value, *used)) < np.inf
+                values[name] = ca.if_else(usable, value, values.get(name, 0))
         problems.raise_any()
         self._reset = Kernel(
             model.function("reset", [ca.vertcat(*values.values())], readings),
@@ -208,5 +212,4 @@ class ResetStates(Corrected):
     def _correct_state(self) -> None:
         self._reset.arguments[3][:] = self._sample.measured
         self._reset.run()
-        if np.isfinite(state := self._reset.results[0]).all():
-            self._sample.state[:] = state
+        self._sample.state[:] = self._reset.results[0]
