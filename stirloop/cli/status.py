@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rich.console import Group, RenderableType
+from rich.console import Group, NewLine, RenderableType
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
@@ -24,7 +24,7 @@ def status_view(status: dict[str, Any]) -> RenderableType:
     progress = format_duration(time) + (f" of {format_duration(end)}" if end else "")
     parts: list[RenderableType] = [Text(f"{progress}, {_PLANTS[status['plant']]}, {speed}")]
     if end and err.is_terminal:
-        parts.append(ProgressBar(end, min(time, end), width=60))
+        parts += [ProgressBar(end, min(time, end), width=60), NewLine()]
     rows = [
         (name, _mode(loop), _outputs(loop), _inputs(loop), loop["missed_ticks"])
         for name, loop in status["loops"].items()
