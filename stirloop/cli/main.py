@@ -1,6 +1,7 @@
 """The `stirloop` command: finds the commands, and turns errors into messages and exit statuses."""
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -55,6 +56,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 fine, 1 a fault or failed check, 2 bad input, 3 plant not reached."""
     # A second BLAS thread only adds wake-up time to matrices this small.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's text may not suit a pipe's code page
+        sys.stdout.reconfigure(errors="replace")
     arguments = sys.argv[1:] if arguments is None else arguments
     if not {"-h", "--help"} & set(arguments):
         from stirloop.cli.output import configure_logging
