@@ -102,7 +102,7 @@ def _print(result: dict[str, Any]) -> None:
         differing = {signal: item for signal, item in loop["signals"].items() if item["ticks"]}
         if not differing:
             out.print(
-                f"{name}: {', '.join(loop['signals'])} are the same at all {loop['ticks']} ticks."
+                f"{name}: the same at all {loop['ticks']} ticks ({', '.join(loop['signals'])})."
             )
             continue
         out.print(f"{name}: differs, over {loop['ticks']} ticks.")

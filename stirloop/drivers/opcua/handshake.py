@@ -85,7 +85,7 @@ class Handshake:
             self._abandoned = client
         try:
             if politely and not token.is_null():
-                with suppress(Exception):
+                with suppress(Exception):  # closing must not fail; the session times out
                     await self._end_session(client)
         finally:
             await _drop(client)
