@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from functools import partial
 
+from stirloop.drivers.attendance import Attendance
 from stirloop.drivers.instrument.phrase import Phrase
 from stirloop.drivers.instrument.profile import Profile
 from stirloop.drivers.instrument.tag import InstrumentTag
 from stirloop.drivers.instrument.template import Number
 from stirloop.drivers.interface import Outcome, Reading, Written, bad
-from stirloop.drivers.serial_line_client import Exchange, SerialLine
+from stirloop.drivers.request_errors import NoReplyError, RequestError
+from stirloop.drivers.serial_line.client import Exchange, SerialLine
 from stirloop.drivers.settings import Point
-from stirloop.drivers.silence import Attendance, NoReplyError, RequestError
 from stirloop.drivers.transport import Transport
 
 _APPLIED = Written(Outcome.APPLIED)

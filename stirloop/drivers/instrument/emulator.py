@@ -5,7 +5,7 @@ from stirloop.drivers.instrument.phrase import Phrase, to_text
 from stirloop.drivers.instrument.profile import Profile
 from stirloop.drivers.instrument.tag import InstrumentTag
 from stirloop.drivers.interface import Outcome, Quality, Reading, bad
-from stirloop.drivers.serial_line_server import SerialServer
+from stirloop.drivers.serial_line.server import SerialServer
 from stirloop.drivers.server import Bind, ProcessImage
 from stirloop.drivers.settings import Point
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from stirloop.drivers.instrument.profile import Profile
 from stirloop.drivers.instrument.tag import InstrumentTag
 from stirloop.drivers.instrument.template import Number, Template
-from stirloop.drivers.silence import WrongReplyError
+from stirloop.drivers.request_errors import WrongReplyError
 
 _PADDING = b" \t\r\n\x11\x13"  # the last two are XON and XOFF
 

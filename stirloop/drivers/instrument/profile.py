@@ -10,7 +10,7 @@ from stirloop.base.document import Document
 from stirloop.base.errors import InputError, unknown
 from stirloop.base.settings import Duration, Flag, Number
 from stirloop.drivers.instrument.template import Template
-from stirloop.drivers.serial_line import LineSettings
+from stirloop.drivers.serial_line.settings import LineSettings
 
 _SHIPPED = Path(__file__).with_name("profiles")
 

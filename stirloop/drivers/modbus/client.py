@@ -7,12 +7,13 @@ from typing import NamedTuple
 from pymodbus.constants import ExcCodes
 from pymodbus.pdu.utils import unpack_bitstring
 
+from stirloop.drivers.attendance import Attendance
 from stirloop.drivers.interface import Outcome, Reading, Written, bad
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.messages import Channel, ExceptionReplyError, Request
 from stirloop.drivers.modbus.tag import BIT_TABLES, ModbusTag
+from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
 from stirloop.drivers.settings import Point
-from stirloop.drivers.silence import Attendance, NoReplyError, RequestError, WrongReplyError
 from stirloop.drivers.transport import Transport
 
 _MOST_REGISTERS, _MOST_BITS = 125, 2000

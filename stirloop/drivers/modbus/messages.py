@@ -12,7 +12,7 @@ from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from stirloop.drivers.interface import Outcome
 from stirloop.drivers.modbus.tag import BIT_TABLES, ModbusTag, Table
-from stirloop.drivers.silence import NoReplyError, RequestError, WrongReplyError
+from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
 
 EXCEPTION_FLAG = 0x80
 READS: dict[Table, type[ModbusPDU]] = {

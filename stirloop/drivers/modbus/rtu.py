@@ -12,11 +12,11 @@ from stirloop.drivers.interface import Outcome, Written
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.modbus.messages import Request
-from stirloop.drivers.serial_line import LineSettings
-from stirloop.drivers.serial_line_client import Exchange, SerialLine
-from stirloop.drivers.serial_line_server import SerialServer
+from stirloop.drivers.request_errors import RequestError, WrongReplyError
+from stirloop.drivers.serial_line.client import Exchange, SerialLine
+from stirloop.drivers.serial_line.server import SerialServer
+from stirloop.drivers.serial_line.settings import LineSettings
 from stirloop.drivers.server import Bind
-from stirloop.drivers.silence import RequestError, WrongReplyError
 
 _REPLIES, _REQUESTS = DecodePDU(is_server=False), DecodePDU(is_server=True)
 _FRAMER = FramerRTU(_REPLIES)

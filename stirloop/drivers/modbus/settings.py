@@ -8,7 +8,13 @@ from pydantic import AfterValidator
 
 from stirloop.base.errors import Problems
 from stirloop.drivers.modbus.tag import WRITABLE_TABLES, ModbusTag
-from stirloop.drivers.serial_line import PSEUDO_TERMINAL, Baud, LineSettings, PortUrl, port_name
+from stirloop.drivers.serial_line.settings import (
+    PSEUDO_TERMINAL,
+    Baud,
+    LineSettings,
+    PortUrl,
+    port_name,
+)
 from stirloop.drivers.server import Bind, ProcessImage, Server
 from stirloop.drivers.settings import LinkSettings, Point
 from stirloop.drivers.transport import Transport

@@ -12,8 +12,8 @@ from stirloop.base.errors import InputError
 from stirloop.base.files import reason
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.modbus.messages import Request
+from stirloop.drivers.request_errors import LineBusyError, NoReplyError, WrongReplyError
 from stirloop.drivers.server import Server
-from stirloop.drivers.silence import LineBusyError, NoReplyError, WrongReplyError
 from stirloop.drivers.transport import LinkError
 
 _FRAMER = FramerSocket(DecodePDU(is_server=False))

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from stirloop.drivers.interface import Demand, Outcome
-from tests.drivers.modbus.peers import Terminal
-from tests.drivers.modbus.rig import linked, reactor, read, served, until_good, write
+from tests.drivers.rig import linked, reactor, read, served, until_good, write
+from tests.drivers.terminal import Terminal
 
 pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
 

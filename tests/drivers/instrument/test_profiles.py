@@ -8,7 +8,7 @@ from stirloop.base.errors import InputError
 from stirloop.drivers.instrument.phrase import Phrase
 from stirloop.drivers.instrument.template import Number, Template
 from stirloop.drivers.registry import parse_link
-from stirloop.drivers.silence import WrongReplyError
+from stirloop.drivers.request_errors import WrongReplyError
 
 URL = "serial://COM3"
 

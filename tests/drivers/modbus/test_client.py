@@ -7,7 +7,7 @@ import pytest
 from stirloop.base.errors import InputError
 from stirloop.drivers.interface import Outcome
 from stirloop.drivers.registry import parse_link
-from tests.drivers.modbus.rig import INPUTS, linked, read, write
+from tests.drivers.rig import INPUTS, linked, read, write
 
 TCP, RTU = "modbus+tcp://127.0.0.1", "modbus+rtu://COM3"
 

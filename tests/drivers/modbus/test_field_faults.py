@@ -9,7 +9,7 @@ import pytest
 from stirloop.base.errors import PlantUnreachableError
 from stirloop.drivers.interface import Outcome
 from tests.drivers.modbus.peers import Hold, ignore, rtu_frame
-from tests.drivers.modbus.rig import linked, read, until_good, write
+from tests.drivers.rig import linked, read, until_good, write
 
 pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
 

@@ -14,7 +14,7 @@ import pytest
 from stirloop.drivers.interface import Outcome
 from stirloop.drivers.registry import parse_link
 from stirloop.drivers.server import Bind
-from tests.drivers.modbus.rig import PRIVATE, linked, reactor, read, serving, write
+from tests.drivers.rig import PRIVATE, linked, reactor, read, serving, write
 from tests.tools import require
 
 pytestmark = pytest.mark.usefixtures("no_leaked_tasks")

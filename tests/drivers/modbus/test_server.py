@@ -13,7 +13,7 @@ from stirloop.drivers.interface import Outcome
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.registry import parse_link
 from stirloop.drivers.server import Bind, ProcessImage
-from tests.drivers.modbus.rig import (
+from tests.drivers.rig import (
     INPUTS,
     linked,
     reactor,

@@ -8,9 +8,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from stirloop.drivers.serial_line import LineSettings
-from stirloop.drivers.serial_line_port import POLL_S, SerialPort
-from stirloop.drivers.silence import LineBusyError, NoReplyError, RequestError, WrongReplyError
+from stirloop.drivers.request_errors import (
+    LineBusyError,
+    NoReplyError,
+    RequestError,
+    WrongReplyError,
+)
+from stirloop.drivers.serial_line.port import POLL_S, SerialPort
+from stirloop.drivers.serial_line.settings import LineSettings
 from stirloop.drivers.transport import LinkError
 
 T = TypeVar("T")

@@ -6,8 +6,8 @@ from abc import abstractmethod
 
 from stirloop.base.errors import InputError
 from stirloop.base.logs import log
-from stirloop.drivers.serial_line import LineSettings, port_name
-from stirloop.drivers.serial_line_port import Port, PseudoTerminal, SerialPort
+from stirloop.drivers.serial_line.port import Port, PseudoTerminal, SerialPort
+from stirloop.drivers.serial_line.settings import LineSettings, port_name
 from stirloop.drivers.server import Bind, Server
 from stirloop.drivers.transport import LinkError
 

@@ -1,4 +1,4 @@
-"""Requests that get no valid reply, and keeping a dead device from stalling its neighbours."""
+"""Keeping a dead device from stalling its neighbours."""
 
 import asyncio
 import contextlib
@@ -9,37 +9,14 @@ from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from stirloop.drivers.interface import Outcome, Written
+from stirloop.drivers.interface import Outcome
+from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
 from stirloop.drivers.transport import LinkError
 
 T = TypeVar("T")
 
 _SILENCES_BEFORE_REST = 2
 _LONGEST_REST = 10  # in time-outs
-
-
-class RequestError(Exception):
-    """One request failed, and the link is still up. The message becomes an alarm text."""
-
-    def __init__(self, reason: str, outcome: Outcome = Outcome.UNKNOWN) -> None:
-        super().__init__(reason)
-        self.written = Written(outcome, reason)
-        """What this means if the request was a write."""
-
-
-class NoReplyError(RequestError):
-    def __init__(self, outcome: Outcome = Outcome.UNKNOWN) -> None:
-        super().__init__("no reply", outcome)
-
-
-class WrongReplyError(RequestError):
-    def __init__(self, reason: str = "the reply does not match the request") -> None:
-        super().__init__(reason)
-
-
-class LineBusyError(RequestError):
-    def __init__(self) -> None:
-        super().__init__("not sent: the line was busy for the whole timeout", Outcome.REFUSED)
 
 
 @dataclass

@@ -12,7 +12,7 @@ from typing import Protocol
 import serial
 
 from stirloop.base.files import reason
-from stirloop.drivers.serial_line import PSEUDO_TERMINAL, LineSettings
+from stirloop.drivers.serial_line.settings import PSEUDO_TERMINAL, LineSettings
 from stirloop.drivers.transport import LinkError
 
 if sys.platform == "win32":
