@@ -121,7 +121,8 @@ def list_certificates(as_json: Json = False) -> None:
 def _fetch(url: str) -> "Certificate":
     import asyncio
 
-    from stirloop.drivers.opcua.handshake import Handshake, server_certificate
+    from stirloop.drivers.opcua.endpoints import server_certificate
+    from stirloop.drivers.opcua.handshake import Handshake
     from stirloop.drivers.opcua.settings import OpcUaLink
     from stirloop.drivers.transport import LinkError
 
@@ -145,10 +146,10 @@ def _ask() -> None:
 def _facts(certificate: "Certificate") -> dict[str, Any]:
     from cryptography.hazmat.primitives.hashes import SHA1
 
-    from stirloop.drivers.opcua.pki import application_uri, fingerprint
+    from stirloop.drivers.opcua.pki import application_uri, fingerprint, subject
 
     return {
-        "subject": certificate.subject.rfc4514_string(),
+        "subject": subject(certificate),
         "uri": application_uri(certificate),
         "expires": certificate.not_valid_after_utc.date().isoformat(),
         "sha256": fingerprint(certificate),

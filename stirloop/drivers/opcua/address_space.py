@@ -14,6 +14,7 @@ from stirloop.drivers.interface import Outcome, Quality
 from stirloop.drivers.opcua.listener import WithholdReplyError
 from stirloop.drivers.opcua.nodes import WHOLE_RANGES
 from stirloop.drivers.opcua.settings import OpcUaTag
+from stirloop.drivers.opcua.statuses import to_variant
 from stirloop.drivers.server import ProcessImage
 from stirloop.drivers.settings import Point, Role
 
@@ -57,7 +58,7 @@ class PlantNodes:
             variable = await standard(ua.ObjectIds.ObjectsFolder).add_variable(
                 node,
                 ua.QualifiedName(point.name, node.NamespaceIndex),
-                ua.Variant(point.tag.type.nearest(0), ua.VariantType(point.tag.type.builtin)),
+                to_variant(0, point.tag.type),
             )
             await variable.set_writable(point.writable)
             self._live[node] = partial(self._read, point)
@@ -97,7 +98,7 @@ class PlantNodes:
         if point.role is Role.PLANT_HEARTBEAT and kind in WHOLE_RANGES:
             value %= WHOLE_RANGES[kind].stop
         try:
-            variant = ua.Variant(kind.nearest(value), ua.VariantType(kind.builtin))
+            variant = to_variant(value, kind)
         except OverflowError:
             return _stamped(None, ua.StatusCode(ua.StatusCodes.BadOutOfRange))
         return _stamped(variant, _STATUSES[reading.quality])

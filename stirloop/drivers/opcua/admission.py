@@ -12,7 +12,7 @@ from asyncua.server.user_managers import UserManager
 
 from stirloop.base.logs import log
 from stirloop.drivers.opcua import pki
-from stirloop.drivers.opcua.handshake import MODES
+from stirloop.drivers.opcua.endpoints import MODES
 from stirloop.drivers.opcua.settings import OpcUaLink, Security
 
 

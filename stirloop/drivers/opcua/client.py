@@ -9,13 +9,12 @@ from stirloop.drivers.interface import Outcome, Reading, Written, bad
 from stirloop.drivers.opcua.handshake import Handshake
 from stirloop.drivers.opcua.session import NoReplyError, Session, attribute
 from stirloop.drivers.opcua.settings import OpcUaLink, OpcUaTag
-from stirloop.drivers.opcua.statuses import to_reading
+from stirloop.drivers.opcua.statuses import to_reading, to_variant
 from stirloop.drivers.opcua.variables import Variable, look_up
 from stirloop.drivers.settings import Point
 from stirloop.drivers.transport import LinkError, Transport
 
 _WATCH_INTERVAL_S = 2.0
-_VARIANT_TYPES = {variant.value: variant for variant in ua.VariantType}
 
 
 class OpcUaTransport(Transport):
@@ -72,7 +71,7 @@ class OpcUaTransport(Transport):
                 results[name] = Written(Outcome.REFUSED, problem)
                 continue
             try:
-                variant = ua.Variant(kind.nearest(raw), _VARIANT_TYPES[kind.builtin])
+                variant = to_variant(raw, kind)
             except OverflowError as error:
                 results[name] = Written(Outcome.REFUSED, str(error))
                 continue
@@ -119,7 +118,7 @@ class OpcUaTransport(Transport):
     async def _watch(self, session: Session) -> None:
         """Keep the session alive between slow ticks, and follow changes of the address space."""
         while not session.lost:
-            await asyncio.sleep(min(_WATCH_INTERVAL_S, session.longest_idle_s))
+            await asyncio.sleep(min(_WATCH_INTERVAL_S, session.client.longest_idle_s))
             try:
                 await session.renew_channel()
                 namespaces = await session.read_namespaces()

@@ -1,32 +1,18 @@
-"""Opening a session: choosing an endpoint, checking the server's certificate, logging in."""
+"""Opening and closing a session: checking the server's certificate, and logging in."""
 
-import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from asyncua import Client, ua
-from asyncua.crypto import security_policies
-from cryptography import x509
+from asyncua import ua
 
 from stirloop.drivers.opcua import pki
+from stirloop.drivers.opcua.connection import Connection
+from stirloop.drivers.opcua.endpoints import NO_POLICY, POLICIES, choose, server_certificate
 from stirloop.drivers.opcua.settings import OpcUaLink, Security
 from stirloop.drivers.opcua.statuses import explain, no_reply
 from stirloop.drivers.transport import LinkError
 
-MODES = {
-    Security.NONE: ua.MessageSecurityMode.None_,
-    Security.SIGN: ua.MessageSecurityMode.Sign,
-    Security.ENCRYPT: ua.MessageSecurityMode.SignAndEncrypt,
-}
-# Strongest first. The two policies that rest on SHA-1 are left out.
-POLICIES = (
-    security_policies.SecurityPolicyAes256Sha256RsaPss,
-    security_policies.SecurityPolicyAes128Sha256RsaOaep,
-    security_policies.SecurityPolicyBasic256Sha256,
-)
-_NO_POLICY = security_policies.SecurityPolicyNone.URI
 _SECURE_STEP_S = 10.0  # a small PLC needs seconds for each RSA operation
-_SHORTEST_SESSION_S = 10.0
 _LONGEST_GOODBYE_S = 1.0
 _LOGIN_REFUSALS = (
     ua.StatusCodes.BadUserAccessDenied,
@@ -37,8 +23,6 @@ _LOGIN_REFUSALS = (
 
 
 class Handshake:
-    """Takes the steps of `Client.connect` itself, so that none of the library's own tasks run."""
-
     def __init__(self, link: OpcUaLink) -> None:
         """Raises InputError if the password or one of our own certificates is missing."""
         self._link = link
@@ -49,23 +33,23 @@ class Handshake:
         if link.user_certificate and link.user_key:
             self._user = pki.read_identity(link.user_certificate, link.user_key)
         self._step_s = max(link.timeout, _SECURE_STEP_S) if self._identity else link.timeout
-        self._abandoned: Client | None = None
+        self._abandoned: Connection | None = None
 
     async def endpoints(self) -> list[ua.EndpointDescription]:
-        client = self._new_client(self._link.timeout)
+        client = Connection(self._link, self._link.timeout)
         try:
             with _explained(self._link.timeout):
                 await self._open_channel(client)
                 endpoints = await client.get_endpoints() or []
                 await client.close_secure_channel()
         finally:
-            await _drop(client)
+            await client.drop()
         return [each for each in endpoints if (each.EndpointUrl or "").startswith("opc.tcp")]
 
-    async def open(self) -> Client:
+    async def open(self) -> Connection:
         """A client with an activated session. Raises LinkError."""
-        endpoint = self._choose(await self.endpoints())
-        client = self._new_client(self._step_s)
+        endpoint = choose(await self.endpoints(), self._link.security)
+        client = Connection(self._link, self._step_s)
         with _explained(self._step_s):
             self._secure(client, endpoint)
             await self._free_abandoned_session()
@@ -78,7 +62,7 @@ class Handshake:
                 raise
         return client
 
-    async def close(self, client: Client, politely: bool = True) -> None:
+    async def close(self, client: Connection, politely: bool = True) -> None:
         """Bounded. A session that cannot be closed now is closed by the next `open`."""
         token = client.uaclient.session.authentication_token
         if _is_unique(token):
@@ -88,9 +72,9 @@ class Handshake:
                 with suppress(Exception):  # closing must not fail; the session times out
                     await self._end_session(client)
         finally:
-            await _drop(client)
+            await client.drop()
 
-    async def _end_session(self, client: Client) -> None:
+    async def _end_session(self, client: Connection) -> None:
         if protocol := client.uaclient.protocol:
             goodbye = ua.CloseSessionRequest(DeleteSubscriptions=True)
             with suppress(ua.UaStatusCodeError):
@@ -111,24 +95,14 @@ class Handshake:
         except Exception:
             pass  # the server has restarted, or will time the session out
         finally:
-            await _drop(client)
+            await client.drop()
 
-    def _new_client(self, timeout: float) -> Client:
-        client = Client(self._link.url, timeout)
-        client.name = client.description = "stirloop"
-        client.product_uri = client.application_uri = "urn:stirloop"
-        client.session_timeout = round(1000 * max(_SHORTEST_SESSION_S, 4 * self._link.timeout))
-        client.uaclient.pre_request_hook = None
-        return client
-
-    async def _open_channel(self, client: Client) -> None:
-        with _keeping_cancellation():
-            await client.uaclient.connect_socket(*self._link.host_and_port)
-        await client.send_hello()
+    async def _open_channel(self, client: Connection) -> None:
+        await client.greet()
         try:
             await client.open_secure_channel()
         except Exception as error:
-            if client.security_policy.URI == _NO_POLICY or isinstance(error, ua.UaStatusCodeError):
+            if client.security_policy.URI == NO_POLICY or isinstance(error, ua.UaStatusCodeError):
                 raise
             # Servers refuse a stranger by silence, by closing, or with a fault asyncua cannot read.
             cause = no_reply(self._step_s) if isinstance(error, TimeoutError) else "refused"
@@ -137,21 +111,7 @@ class Handshake:
                 f"{self._pki.certificate_path}, to the server's trust list"
             ) from None
 
-    def _choose(self, endpoints: list[ua.EndpointDescription]) -> ua.EndpointDescription:
-        offered: dict[Security, ua.EndpointDescription] = {}
-        for uri in (*(policy.URI for policy in POLICIES), _NO_POLICY):
-            for security, mode in MODES.items():
-                for endpoint in endpoints:
-                    is_match = (endpoint.SecurityPolicyUri, endpoint.SecurityMode) == (uri, mode)
-                    if is_match and (uri == _NO_POLICY) == (security is Security.NONE):
-                        offered.setdefault(security, endpoint)
-        if self._link.security in offered:
-            return offered[self._link.security]
-        choices = " or ".join(f'"{security}"' for security in offered)
-        advice = f"use {choices}" if offered else "enable Basic256Sha256 or a newer policy on it"
-        raise LinkError(f'the server does not offer security = "{self._link.security}"; {advice}')
-
-    def _secure(self, client: Client, endpoint: ua.EndpointDescription) -> None:
+    def _secure(self, client: Connection, endpoint: ua.EndpointDescription) -> None:
         if self._identity is None:
             return
         theirs = server_certificate([endpoint])
@@ -163,14 +123,14 @@ class Handshake:
                 f"check it with `stirloop certificate trust {self._link.url}`"
             )
         # The channel is keyed to this certificate, so only its owner can answer.
-        policy = next(each for each in POLICIES if endpoint.SecurityPolicyUri == each.URI)
+        policy = POLICIES[endpoint.SecurityPolicyUri]
         client.security_policy = policy(theirs, *self._identity, endpoint.SecurityMode)
         client.uaclient.set_security(client.security_policy)
         client.application_uri = pki.application_uri(self._identity.certificate)
         if self._user:
             client.user_certificate, client.user_private_key = self._user
 
-    async def _log_in(self, client: Client) -> None:
+    async def _log_in(self, client: Connection) -> None:
         link = self._link
         if link.user:
             kind, who = ua.UserTokenType.UserName, f"the name or password of user {link.user!r}"
@@ -183,7 +143,7 @@ class Handshake:
             raise LinkError(
                 f"the server offers no login by {'name' if link.user else 'certificate'}"
             )
-        is_in_clear = policy.SecurityPolicyUri == _NO_POLICY and link.security is Security.SIGN
+        is_in_clear = policy.SecurityPolicyUri == NO_POLICY and link.security is Security.SIGN
         if link.user and is_in_clear:
             raise LinkError('the server would take the password in clear; use security = "encrypt"')
         try:
@@ -194,37 +154,9 @@ class Handshake:
             raise LinkError(f"the server refused {who} ({type(error).__name__})") from None
 
 
-def server_certificate(endpoints: list[ua.EndpointDescription]) -> x509.Certificate:
-    """That of the most secure endpoint."""
-    for endpoint in sorted(endpoints, key=lambda each: -each.SecurityLevel):
-        with suppress(ValueError):
-            return pki.parse_certificate(endpoint.ServerCertificate or b"")
-    raise LinkError("the server shows no readable certificate")
-
-
 def _is_unique(token: ua.NodeId) -> bool:
     """A token that merely counts up may be another client's after the server restarts."""
     return not (isinstance(token.Identifier, int) and token.Identifier < 2**16)
-
-
-async def _drop(client: Client) -> None:
-    """Discard what is not sent yet too, so that no old write reaches the plant later."""
-    protocol = client.uaclient.protocol
-    if protocol and protocol.transport:
-        protocol.transport.abort()
-        await asyncio.sleep(0)  # the socket closes in the loop's next round
-
-
-@contextmanager
-def _keeping_cancellation() -> Iterator[None]:
-    """Python 3.11's `wait_for` swallows a cancellation that comes just as its wait ends."""
-    task = asyncio.current_task()
-    before = task.cancelling() if task else 0
-    try:
-        yield
-    finally:
-        if task and task.cancelling() > before:
-            raise asyncio.CancelledError
 
 
 @contextmanager

@@ -3,6 +3,9 @@
 # mypy: allow-subclassing-any
 
 import asyncio
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from asyncua import ua
@@ -14,6 +17,7 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import uatcp_to_binary
 
+from stirloop.base.logs import log
 from stirloop.drivers.opcua.admission import Admission
 
 _DISCOVERY = (
@@ -41,6 +45,7 @@ class Listener:
         self.closing: list[asyncio.Task[Any]] = []
         self.is_open = False
         self._socket: asyncio.Server | None = None
+        self._last_failure = ""
 
     async def open(self, host: str, port: int) -> int:
         """Returns the port, which the system chooses if given 0."""
@@ -66,6 +71,22 @@ class Listener:
         for session in list(self.core._external_sessions.values()):
             await session.close_session()
         await socket.wait_closed()
+
+    @contextmanager
+    def logging_failures(self) -> Iterator[None]:
+        """The library would tell only its own log, which is off."""
+        try:
+            yield
+        except (ServiceError, ua.UaStatusCodeError):
+            raise
+        except Exception as error:
+            # Neither its text nor its traceback, since a request can hold a password.
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            failure = f"{type(error).__name__} in {place.filename}, line {place.lineno}"
+            if failure != self._last_failure:
+                log.error("OPC UA request failed", reason=failure)
+            self._last_failure = failure
+            raise ServiceError(ua.StatusCodes.BadInternalError) from None
 
 
 class _Connection(OPCUAProtocol):
@@ -94,6 +115,7 @@ class _Processor(UaProcessor):
         super().__init__(listener.core, transport, _LIMITS)
         self.set_policies(listener.policies)
         self._admission = listener.admission
+        self._logging_failures = listener.logging_failures
 
     async def process(self, header: Any, body: Any) -> bool:
         """False closes the connection. The library would leave a refused client waiting."""
@@ -101,9 +123,12 @@ class _Processor(UaProcessor):
             return bool(await super().process(header, body))
         except ServiceError as refusal:
             code = refusal.code
-        except Exception:
+        except Exception as error:
+            # Our own code has been through `logging_failures`, so this is the library failing
+            # to decrypt or decode a message, for which it has no one kind of exception.
             code = ua.StatusCodes.BadSecurityChecksFailed
-            self._admission.refusal("its messages do not suit the security of this server", code)
+            cause = f"its message is damaged or not secured as required ({type(error).__name__})"
+            self._admission.refusal(cause, code)
         status = ua.StatusCode(code)
         message = ua.ErrorMessage(status, status.name)
         self._transport.write(uatcp_to_binary(ua.MessageType.Error, message))
@@ -112,16 +137,19 @@ class _Processor(UaProcessor):
     def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
         policy = self._connection.security_policy
         if policy.Mode != ua.MessageSecurityMode.None_:
-            self._admission.check_certificate(policy.peer_certificate)
+            with self._logging_failures():
+                self._admission.check_certificate(policy.peer_certificate)
         super().open_secure_channel(algohdr, seqhdr, body)
 
     async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
-        if typeid.Identifier in _REGISTRATION:
-            raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
-        if typeid.Identifier not in _DISCOVERY:
-            channel = self._connection
-            self._admission.check_mode(channel.security_policy.Mode if channel.is_open() else None)
-        try:
-            return await super()._process_message(typeid, requesthdr, seqhdr, body)
-        except WithholdReplyError:
-            return True
+        with self._logging_failures():
+            if typeid.Identifier in _REGISTRATION:
+                raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
+            if typeid.Identifier not in _DISCOVERY:
+                channel = self._connection
+                mode = channel.security_policy.Mode if channel.is_open() else None
+                self._admission.check_mode(mode)
+            try:
+                return await super()._process_message(typeid, requesthdr, seqhdr, body)
+            except WithholdReplyError:
+                return True

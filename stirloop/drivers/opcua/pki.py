@@ -34,10 +34,22 @@ def fingerprint(certificate: x509.Certificate) -> str:
     return certificate.fingerprint(hashes.SHA256()).hex()
 
 
+def subject(certificate: x509.Certificate) -> str:
+    try:
+        return certificate.subject.rfc4514_string()
+    except ValueError:  # such as a name in Latin-1, which does no harm to a connection
+        return ""
+
+
 def application_uri(certificate: x509.Certificate) -> str:
     try:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except (x509.ExtensionNotFound, ValueError):
+    except (
+        x509.ExtensionNotFound,
+        x509.DuplicateExtension,
+        x509.UnsupportedGeneralNameType,
+        ValueError,
+    ):
         return ""
     return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), "")
 
@@ -50,18 +62,21 @@ def defect(certificate: x509.Certificate) -> str:
     if now < certificate.not_valid_before_utc:
         start = certificate.not_valid_before_utc
         return f"is not valid before {start:%Y-%m-%d %H:%M} UTC (check both clocks)"
-    key = certificate.public_key()
-    if not isinstance(key, rsa.RSAPublicKey) or key.key_size < _KEY_BITS:
+    key = _rsa_key(certificate)
+    if key is None or key.key_size < _KEY_BITS:
         return f"has no RSA key of at least {_KEY_BITS} bits"
     return ""
 
 
 def parse_certificate(data: bytes) -> x509.Certificate:
     """The first certificate of PEM text or of a DER chain. Raises ValueError."""
-    if b"-----BEGIN" in data:
-        return x509.load_pem_x509_certificate(data)
-    # A certificate opens with four bytes, the last two of which give the length of the rest.
-    return x509.load_der_x509_certificate(data[: 4 + int.from_bytes(data[2:4])])
+    try:
+        if b"-----BEGIN" in data:
+            return x509.load_pem_x509_certificate(data)
+        # A certificate opens with four bytes, the last two of which give the length of the rest.
+        return x509.load_der_x509_certificate(data[: 4 + int.from_bytes(data[2:4])])
+    except x509.InvalidVersion as error:
+        raise ValueError(str(error)) from None
 
 
 def read_certificate(path: Path) -> x509.Certificate:
@@ -83,7 +98,7 @@ def read_identity(certificate_path: Path, key_path: Path) -> Identity:
         key = None
     if not isinstance(key, rsa.RSAPrivateKey):
         raise InputError("is not an RSA private key without a passphrase", file=str(key_path))
-    if key.public_key() != certificate.public_key():
+    if key.public_key() != _rsa_key(certificate):
         raise InputError(f"is not the key of {certificate_path}", file=str(key_path))
     if trouble := defect(certificate):
         raise InputError(f"{trouble}; replace it and its key", file=str(certificate_path))
@@ -171,7 +186,7 @@ def self_signed(days: int, hosts: Iterable[str] = ()) -> Identity:
     """An application instance certificate (OPC UA part 6, 6.2.2), for client and server use."""
     machine = socket.gethostname().encode("ascii", "ignore").decode() or "localhost"
     key = rsa.generate_private_key(65537, _KEY_BITS)
-    subject = x509.Name(
+    name = x509.Name(
         [
             x509.NameAttribute(NameOID.COMMON_NAME, f"stirloop@{machine}"[:64]),
             x509.NameAttribute(NameOID.ORGANIZATION_NAME, "stirloop"),
@@ -194,7 +209,7 @@ def self_signed(days: int, hosts: Iterable[str] = ()) -> Identity:
     purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     now, public = datetime.now(UTC), key.public_key()
     certificate = (
-        x509.CertificateBuilder(subject, subject, public, x509.random_serial_number())
+        x509.CertificateBuilder(name, name, public, x509.random_serial_number())
         .not_valid_before(now - timedelta(days=2))  # a PLC's clock is often hours out
         .not_valid_after(now + timedelta(days=days))
         .add_extension(x509.SubjectAlternativeName([*names, *places]), critical=False)
@@ -214,6 +229,14 @@ def _host_name(host: str) -> x509.GeneralName:
     if not (host.isascii() and host.replace("-", "").replace(".", "").replace("_", "").isalnum()):
         raise InputError(f"{host!r} is not a host name or an IP address")
     return x509.DNSName(host)
+
+
+def _rsa_key(certificate: x509.Certificate) -> rsa.RSAPublicKey | None:
+    try:
+        key = certificate.public_key()
+    except (UnsupportedAlgorithm, ValueError):
+        return None
+    return key if isinstance(key, rsa.RSAPublicKey) else None
 
 
 def _der(certificate: x509.Certificate) -> bytes:

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 import asyncua
 from asyncua import ua
-from asyncua.crypto.security_policies import SECURITY_POLICY_TYPE_MAP, SecurityPolicyNone
+from asyncua.crypto.security_policies import SECURITY_POLICY_TYPE_MAP
 from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
 
@@ -20,7 +20,7 @@ from stirloop.base.errors import InputError
 from stirloop.drivers.opcua import pki
 from stirloop.drivers.opcua.address_space import PlantNodes
 from stirloop.drivers.opcua.admission import Admission
-from stirloop.drivers.opcua.handshake import POLICIES
+from stirloop.drivers.opcua.endpoints import POLICIES
 from stirloop.drivers.opcua.listener import Listener
 from stirloop.drivers.opcua.settings import OpcUaLink, OpcUaTag
 from stirloop.drivers.opcua.standard_nodes import add_standard_nodes
@@ -91,7 +91,7 @@ class OpcUaServer(Server):
             [
                 kind
                 for kind, (policy, mode, _) in SECURITY_POLICY_TYPE_MAP.items()
-                if mode == admission.mode and policy in (*POLICIES, SecurityPolicyNone)
+                if mode == admission.mode and policy.URI in POLICIES
             ]
         )
         library.disable_clock()

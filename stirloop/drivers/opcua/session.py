@@ -1,23 +1,24 @@
 """Requests on one open session: each with a deadline, and split at the server's limits."""
 
-import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
-from asyncua import Client, ua
-from asyncua.ua.ua_binary import struct_from_binary
+from asyncua import ua
+from asyncua.ua.ua_binary import nodeid_to_binary, struct_from_binary
 
 from stirloop.drivers.interface import Outcome, Written
+from stirloop.drivers.opcua.connection import Connection
 from stirloop.drivers.opcua.statuses import explain, no_reply, to_written
 from stirloop.drivers.transport import LinkError
 
 _MOST_PER_REQUEST = 1000
+_REQUEST_OVERHEAD, _ITEM_OVERHEAD = 1024, 18  # bytes, at most, besides those of the node ids
 _SILENCES_UNTIL_LOST = 2
 _TOO_MUCH = (
     ua.StatusCodes.BadTooManyOperations,
     ua.StatusCodes.BadRequestTooLarge,
     ua.StatusCodes.BadResponseTooLarge,
+    ua.StatusCodes.BadEncodingLimitsExceeded,
 )
 
 
@@ -46,7 +47,7 @@ def value_of(data: ua.DataValue) -> Any:
 class Session:
     """Every method raises LinkError, and nothing else, when a request fails."""
 
-    def __init__(self, client: Client, timeout: float) -> None:
+    def __init__(self, client: Connection, timeout: float) -> None:
         self.client = client
         self.lost = ""
         """Why the session is of no more use."""
@@ -55,7 +56,6 @@ class Session:
         self.namespaces: list[str] = []
         self._timeout = timeout
         self._read_limit = self._write_limit = _MOST_PER_REQUEST
-        self._channel_opened = time.monotonic()
 
     async def start(self) -> None:
         """Learn the server's limits and namespaces."""
@@ -80,23 +80,20 @@ class Session:
         (data,) = await self.read([attribute(ua.NodeId(ua.ObjectIds.Server_NamespaceArray))])
         return uris if isinstance(uris := value_of(data), list) else []
 
-    @property
-    def longest_idle_s(self) -> float:
-        """How often to use the session and call `renew_channel`, for both to stay alive."""
-        shortest_ms = min(self.client.session_timeout or math.inf, self._channel_life_ms)
-        return max(shortest_ms / 5000, 0.05)
+    def make_room_for(self, nodes: Sequence[ua.NodeId]) -> None:
+        """Keep requests for these nodes short enough: a server hangs up on one that is not."""
+        longest = max((len(nodeid_to_binary(node)) for node in nodes), default=0)
+        room = self.client.largest_request - _REQUEST_OVERHEAD
+        most = max(room // (longest + _ITEM_OVERHEAD), 1)
+        self._read_limit = min(self._read_limit, most)
+        self._write_limit = min(self._write_limit, most)
 
     async def renew_channel(self) -> None:
-        """Ask for new keys once half their life has passed."""
-        if time.monotonic() - self._channel_opened < self._channel_life_ms / 2000:
-            return
         try:
-            await self.client.open_secure_channel(renew=True)
-            self.client.uaclient.revolve_security_token()
+            await self.client.renew_if_due()
         except Exception as error:
             self.lost = f"the channel was not renewed: {explain(error, self._timeout)}"
             raise LinkError(self.lost) from None
-        self._channel_opened = time.monotonic()
 
     async def read(self, items: list[ua.ReadValueId]) -> list[ua.DataValue]:
         results: list[ua.DataValue] = []
@@ -182,10 +179,6 @@ class Session:
             raise LinkError(cause) from None
         self.silences = 0
         return reply
-
-    @property
-    def _channel_life_ms(self) -> float:
-        return self.client.secure_channel_timeout or math.inf
 
 
 def _one_each(asked: Sequence[object], results: list[Any] | None) -> list[Any]:

@@ -8,7 +8,7 @@ from asyncua import ua
 from stirloop.base.durations import format_duration
 from stirloop.base.files import reason
 from stirloop.drivers.interface import Outcome, Quality, Reading, Written, bad
-from stirloop.drivers.opcua.nodes import NUMBER_TYPES
+from stirloop.drivers.opcua.nodes import NUMBER_TYPES, NumberType
 
 ARRAY = "the node holds an array, not one number"
 APPLIED = Written(Outcome.APPLIED)
@@ -44,6 +44,7 @@ _REFUSALS = frozenset(
         *("OutOfService", "NotConnected", "ConfigurationError"),
     )
 )
+_VARIANT_TYPES = {kind: ua.VariantType(number) for number, kind in NUMBER_TYPES.items()}
 _CODE_BITS = 0xFFFF0000  # the rest are flags, such as "at its limit"
 
 
@@ -74,6 +75,11 @@ def to_reading(data: ua.DataValue) -> Reading:
     return Reading(float(variant.Value))
 
 
+def to_variant(value: float, kind: NumberType) -> ua.Variant:
+    """Raises OverflowError beyond the type's range."""
+    return ua.Variant(kind.nearest(value), _VARIANT_TYPES[kind])
+
+
 def to_written(code: int) -> Written:
     code &= _CODE_BITS
     if not code >> 30 and code != ua.StatusCodes.GoodClamped:
@@ -93,6 +99,8 @@ def explain(error: Exception, timeout: float) -> str:
         return no_reply(timeout)
     if isinstance(error, socket.gaierror):
         return f"the host name was not found: {reason(error)}"
+    if getattr(error, "winerror", None):  # its errno is often just "invalid argument"
+        return reason(error)
     if isinstance(error, OSError) and error.errno:
         return os.strerror(error.errno).lower()
     if isinstance(error, ConnectionError):

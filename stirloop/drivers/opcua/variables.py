@@ -39,6 +39,7 @@ class Variable(NamedTuple):
 
 
 async def look_up(session: Session, nodes: Sequence[ua.NodeId]) -> list[Variable]:
+    session.make_room_for(nodes)
     results = await session.read([attribute(node, each) for node in nodes for each in _ATTRIBUTES])
     size = len(_ATTRIBUTES)
     return [

@@ -95,7 +95,7 @@ def quick_watch(monkeypatch):
 def no_watch(monkeypatch):
     """For tests that count unanswered requests."""
     monkeypatch.setattr("stirloop.drivers.opcua.client._WATCH_INTERVAL_S", 3600)
-    monkeypatch.setattr("stirloop.drivers.opcua.session.Session.longest_idle_s", 3600)
+    monkeypatch.setattr("stirloop.drivers.opcua.connection.Connection.longest_idle_s", 3600)
 
 
 @pytest.fixture

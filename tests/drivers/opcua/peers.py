@@ -46,6 +46,7 @@ class Plc(InternalServer):
         self.library = Server(self)
         self.refuses_timestamps = False
         self.most_sessions = self.most_nodes = 1000
+        self.too_many = ua.StatusCodes.BadTooManyOperations
         self.write_statuses = {}
         self.reads, self.writes, self.session_timeouts = [], [], []
         self.nodes = {}
@@ -115,7 +116,7 @@ class _Session(InternalSession):
         if params.NodesToRead[0].NodeId.NamespaceIndex:
             self.iserver.reads.append(len(params.NodesToRead))
         if len(params.NodesToRead) > self.iserver.most_nodes:
-            raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+            raise ServiceError(self.iserver.too_many)
         return await super().read(params)
 
     async def write(self, params):
@@ -147,6 +148,17 @@ class Network:
     async def open(self):
         self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0)
         self.url = f"opc.tcp://127.0.0.1:{self._server.sockets[0].getsockname()[1]}"
+
+    def narrow(self):
+        """New connections take only a few kilobytes before the sender has to keep the rest."""
+        self._server.sockets[0].setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+
+    def hold_requests(self):
+        self._pairs[-1][0].transport.pause_reading()
+
+    async def deliver_what_is_left(self):
+        self._pairs[-1][0].transport.resume_reading()
+        await until(self._tasks[-1].done)
 
     def break_unnoticed(self):
         for near, far in self._pairs:

@@ -38,8 +38,9 @@ async def test_requests_are_split_at_the_limits_that_the_server_states(bench, pl
     assert (plc.reads, list(map(len, plc.writes))) == ([3, 3, 1], [5, 3])
 
 
-async def test_requests_are_split_for_a_server_that_takes_fewer_than_it_states(bench, plc):
-    plc.most_nodes = 2
+@pytest.mark.parametrize("code", [CODES.BadTooManyOperations, CODES.BadEncodingLimitsExceeded])
+async def test_requests_are_split_for_a_server_that_takes_fewer_than_it_states(bench, plc, code):
+    plc.most_nodes, plc.too_many = 2, code
     await many_inputs(bench, plc)
 
 

@@ -1,11 +1,15 @@
 import io
 import os
 import tomllib
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
+from asyncua import ua
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from stirloop.drivers.opcua.pki import fingerprint, self_signed
-from tests.drivers.opcua.peers import free_port
+from tests.drivers.opcua.peers import Plc, free_port
 
 
 async def test_what_browse_prints_works_as_a_link(bench, plc, command):
@@ -114,3 +118,39 @@ async def test_trust_refuses_what_could_not_work(bench, command, tmp_path, kind)
     pki = bench.machine("control", create=False)
     result = await command("certificate", "trust", path)
     assert (result.status, str(path) in result.err, pki.held("trusted")) == (2, True, {})
+
+
+async def test_trust_takes_the_certificate_that_a_link_would_meet(bench, command):
+    plc = Plc()
+    plc.certificate, plc.private_key = self_signed(days=1)
+    await bench.plc(plc, policies=[ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
+    elliptic = replace(
+        plc.endpoints[0],
+        SecurityPolicyUri="http://opcfoundation.org/UA/SecurityPolicy#ECC_nistP256",
+        SecurityLevel=255,
+        ServerCertificate=self_signed(days=1).certificate.public_bytes(Encoding.DER),
+    )
+    plc.endpoints.insert(0, elliptic)
+    bench.machine("control", create=False)
+    wanted = fingerprint(plc.certificate)
+    assert (await command("certificate", "trust", plc.url, "--fingerprint", wanted)).status == 0
+
+
+async def test_a_certificate_that_bends_the_rules_gives_no_traceback(bench, command):
+    sound = self_signed(days=1).certificate.public_bytes(Encoding.DER)
+    pki = bench.machine("plant", create=False)
+    (pki.folder / "rejected").mkdir(parents=True)
+    for name, before, after in [
+        ("version", "a003020102", "a003020105"),
+        ("unknown key", "2a864886f70d010101", "2a864886f70d010163"),
+        ("Latin-1 subject", "0c08" + b"stirloop".hex(), "1408" + b"stirl\xf6op".hex()),
+        ("extension twice", "0603551d25", "0603551d0f"),
+        ("X.400 name", "8209" + b"localhost".hex(), "a3090407" + b"machine".hex()),
+    ]:
+        odd = sound.replace(bytes.fromhex(before), bytes.fromhex(after))
+        assert odd != sound
+        (pki.folder / "rejected" / name).write_bytes(odd)
+    listed = (await command("certificate", "list", "--json")).json["certificates"]
+    problems = {Path(each["file"]).name: each["problem"] for each in listed}
+    assert "no RSA key" in problems.pop("unknown key")
+    assert problems == dict.fromkeys(("Latin-1 subject", "extension twice", "X.400 name"), "")

@@ -8,7 +8,6 @@ from structlog.testing import capture_logs
 
 from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.drivers.interface import Demand, Outcome
-from stirloop.drivers.opcua.handshake import Handshake
 from stirloop.drivers.opcua.pki import fingerprint, self_signed
 from tests.drivers.opcua.peers import Plc, until
 
@@ -179,17 +178,10 @@ async def test_a_server_replaced_during_a_run_is_not_trusted(bench):
 
 
 async def test_the_channel_is_renewed_without_a_gap(bench, monkeypatch):
-    clients, new_client = [], Handshake._new_client
-
-    def short_lived(*arguments):
-        clients.append(new_client(*arguments))
-        clients[-1].secure_channel_timeout = 1500
-        return clients[-1]
-
-    monkeypatch.setattr(Handshake, "_new_client", short_lived)
+    monkeypatch.setattr("stirloop.drivers.opcua.connection._CHANNEL_LIFE_S", 1.5)
     plc = await secure_plc(bench, bench.machine("both").identity())
     link = await bench.link(plc.url, security="encrypt")
-    channel = clients[-1].uaclient.protocol._connection
+    channel = link._transport._session.client.uaclient.protocol._connection
     first = channel.security_token.TokenId
     async with asyncio.timeout(30):
         while channel.security_token.TokenId < first + 2:

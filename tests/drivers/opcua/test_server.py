@@ -4,8 +4,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 from asyncua import Client, ua
+from structlog.testing import capture_logs
 
-from stirloop.base.errors import InputError
+from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.drivers.interface import Demand, Outcome, Quality
 from stirloop.drivers.registry import parse_link
 from tests.drivers.opcua.peers import tag, until
@@ -76,6 +77,26 @@ async def test_only_inputs_take_writes_and_only_sound_ones(bench):
         assert plant.commands == {"F": 0.203068}
         await client.get_node(F).write_value(0.25)  # with a timestamp, as many clients do
         assert plant.commands == {"F": 0.25}
+
+
+async def test_a_failure_of_our_own_is_logged_once_and_is_no_refusal(bench, monkeypatch):
+    def broken(*_):
+        raise ZeroDivisionError
+
+    bench.machine("both")
+    served = await bench.serve(security="sign", catch_up=broken)
+    for patched in (None, "stirloop.drivers.opcua.admission.Admission.check_certificate"):
+        if patched:
+            monkeypatch.setattr(patched, lambda *_: {}["secret"])
+        with capture_logs() as logs:
+            for _ in range(2):
+                with pytest.raises(PlantUnreachableError, match="BadInternalError"):
+                    await bench.link(served.url, security="sign")
+        (line,) = logs
+        assert line["event"] == "OPC UA request failed"
+        assert line["reason"].startswith("KeyError" if patched else "ZeroDivisionError")
+        assert "test_server.py" in line["reason"]
+        assert "secret" not in str(line)
 
 
 async def test_a_made_up_login_is_refused(bench):
