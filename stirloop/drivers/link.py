@@ -74,7 +74,7 @@ class Link:
         """For each point's key, its reading and why it could not be written. Writes nothing."""
         readings = await self._read_points(tuple(self._points), self._now())
         return {
-            point.key: (reading, self._transport.write_problem(name) if point.writable else "")
+            point.key: (reading, self._write_problem(name) if point.writable else "")
             for (name, point), reading in zip(self._points.items(), readings, strict=True)
         }
 
@@ -108,6 +108,9 @@ class Link:
         if values:
             results.update(await self._send(values, time))
         return [results[demand.name] for demand in demands]
+
+    def _write_problem(self, name: str) -> str:
+        return self._points[name].tag.why_read_only() or self._transport.write_problem(name)
 
     async def _read_points(self, names: tuple[str, ...], time: float) -> list[Reading]:
         if not self.trouble:
@@ -156,6 +159,8 @@ class Link:
         if not math.isfinite(demand.value):
             raise OverflowError("the value is not finite")
         tag, quantise = self._points[demand.name].tag, self._transport.quantise
+        if why := tag.why_read_only():
+            raise OverflowError(why)
         wanted = tag.to_raw(demand.value)
         raw = quantise(demand.name, wanted)
         if demand.low <= tag.to_value(raw) <= demand.high:

@@ -61,6 +61,10 @@ class Tag(Settings):
     def to_raw(self, value: float) -> float:
         return (value - self.offset) / self.scale
 
+    def why_read_only(self) -> str:
+        """Why it cannot be written, if its own keys show that."""
+        return ""
+
 
 TagT = TypeVar("TagT", bound=Tag)
 
@@ -118,8 +122,13 @@ class LinkSettings(Settings, Generic[TagT]):
         """These settings for a client of the private server at `url`."""
         return self.model_copy(update={"url": url})
 
-    def points(self, link: str, inputs: Collection[str]) -> list[Point[TagT]]:
-        """Every address of the link named `link`; `inputs` tells inputs from outputs."""
+    def points(
+        self, link: str, inputs: Collection[str], manipulated: Collection[str] = ()
+    ) -> list[Point[TagT]]:
+        """Every address of the link named `link`.
+
+        `inputs` tells inputs from outputs. Of the inputs, only the `manipulated` need be writable.
+        """
         capacity.require_at_most(len(self.tags), capacity.TAGS, "tags", "tags")
         problems = Problems()
         points: list[Point[Any]] = []
@@ -128,12 +137,7 @@ class LinkSettings(Settings, Generic[TagT]):
             points.append(
                 Point(name, name, Role.INPUT if name in inputs else Role.OUTPUT, tag, key)
             )
-            if name not in inputs:
-                for option in sorted(
-                    {"readback", "deadband", "min_interval"} & tag.model_fields_set
-                ):
-                    problems.add(f"{key}.{option}", f"is for inputs, and {name} is an output")
-            elif tag.readback:
+            if name in inputs and tag.readback:
                 readback = f"{name}.readback"
                 points.append(
                     Point(readback, name, Role.READBACK, tag.readback, f"tags.{readback}")
@@ -145,8 +149,21 @@ class LinkSettings(Settings, Generic[TagT]):
         ):
             if special:
                 points.append(Point(name, name, role, special, role.name.lower()))
+        for point in points:
+            _check_role(point, point.name in manipulated, problems)
         if self.plant_heartbeat and self.plant_heartbeat.stale_after is None:
             problems.add("plant_heartbeat", 'needs stale_after, such as stale_after = "5 s"')
         self.check(points, problems)
         problems.raise_any()
         return points
+
+
+def _check_role(point: Point[Any], is_manipulated: bool, problems: Problems) -> None:
+    role, tag = point.role, point.tag
+    is_written = role is Role.HEARTBEAT or (role is Role.INPUT and is_manipulated)
+    if is_written and (why := tag.why_read_only()):
+        problems.add(point.key, f"has to be written, but {why}")
+    if role is not Role.INPUT:
+        what = f"{point.name} is an output" if role is Role.OUTPUT else "would have no effect here"
+        for option in sorted({"readback", "deadband", "min_interval"} & tag.model_fields_set):
+            problems.add(f"{point.key}.{option}", f"is for inputs, and {what}")

@@ -39,5 +39,5 @@ class Transport(ABC):
         return raw
 
     def write_problem(self, name: str) -> str:
-        """Why a write to the point would fail, where that is known without writing."""
+        """Why a write to the point would fail, where the plant tells that without a write."""
         return ""

@@ -15,7 +15,6 @@ from stirloop.drivers.settings import Point
 from stirloop.drivers.transport import Transport
 
 _APPLIED = Written(Outcome.APPLIED)
-_NO_COMMAND = "the tag has no command"
 
 
 class InstrumentClient(Transport):
@@ -41,12 +40,7 @@ class InstrumentClient(Transport):
         await self._line.close()
 
     def quantise(self, name: str, raw: float) -> float:
-        if name not in self._commands:
-            raise OverflowError(_NO_COMMAND)
         return self._commands[name].request.quantise(raw)
-
-    def write_problem(self, name: str) -> str:
-        return "" if name in self._commands else _NO_COMMAND
 
     async def read(self, names: tuple[str, ...]) -> list[Reading]:
         readings: dict[str, Reading] = {}

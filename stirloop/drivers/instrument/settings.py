@@ -88,8 +88,6 @@ def _check_keys(point: InstrumentPoint, problems: Problems) -> None:
             problems.add(query, 'is required, such as "IN_PV_1"')
         if tag.command:
             problems.add(command, "is for inputs and the heartbeat; nothing else is written")
-    if point.role is Role.HEARTBEAT and tag.command is None:
-        problems.add(command, 'is required, such as "OUT_WD1@20"')
     if point.role is Role.INPUT:
         if tag.command and "{value" not in tag.command:
             problems.add(command, 'needs a place for the value, as in "OUT_SP_1 {value:.1f}"')

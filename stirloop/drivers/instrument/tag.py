@@ -34,3 +34,6 @@ class InstrumentTag(Tag):
     """In place of the link's."""
     set_reply: SetReply | None = None
     """In place of the link's."""
+
+    def why_read_only(self) -> str:
+        return "" if self.command else "it has no command"

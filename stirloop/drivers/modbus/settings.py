@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator
 
 from stirloop.base.errors import Problems
-from stirloop.drivers.modbus.tag import WRITABLE_TABLES, ModbusTag
+from stirloop.drivers.modbus.tag import ModbusTag
 from stirloop.drivers.serial_line.settings import (
     PSEUDO_TERMINAL,
     Baud,
@@ -60,9 +60,6 @@ class _ModbusLink(LinkSettings[ModbusTag]):
     def check(self, points: list[ModbusPoint], problems: Problems) -> None:
         for point in points:
             tag = point.tag
-            if point.writable and tag.table not in WRITABLE_TABLES:
-                message = f'the {tag.table} table cannot be written; use "holding" or "coil"'
-                problems.add(f"{point.key}.table", message)
             if tag.readback and tag.unit != 1 and "unit" not in tag.readback.model_fields_set:
                 message = f"is required, since the input is on unit {tag.unit} and not the default"
                 problems.add(f"{point.key}.readback.unit", message)

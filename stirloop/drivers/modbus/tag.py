@@ -10,8 +10,7 @@ from stirloop.drivers.settings import Tag
 
 Table = Literal["holding", "input", "coil", "discrete"]
 BIT_TABLES = ("coil", "discrete")
-WRITABLE_TABLES = ("holding", "coil")
-ADDRESSES = 65536
+_ADDRESSES = 65536
 
 # A bit travels through this package as a register that holds 0 or 1.
 _LAYOUTS = {
@@ -31,7 +30,7 @@ _LAYOUTS = {
 class ModbusTag(Tag):
     unit: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
     table: Table = "holding"
-    address: Annotated[int, Field(strict=True, ge=0, lt=ADDRESSES)]
+    address: Annotated[int, Field(strict=True, ge=0, lt=_ADDRESSES)]
     """Counted from 0: a manual's holding register 40001 is address 0."""
     type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64", "bool"] = "float32"
     """In the tables of bits it is bool."""
@@ -48,7 +47,7 @@ class ModbusTag(Tag):
     def _fits_its_table(self) -> Self:
         if self.table in BIT_TABLES and self.type != "bool":
             raise ValueError(f'the {self.table} table holds bits, so the type is "bool"')
-        if self.end > ADDRESSES:
+        if self.end > _ADDRESSES:
             raise ValueError(f"a {self.type} at {self.address} runs past the last address, 65535")
         return self
 
@@ -60,6 +59,11 @@ class ModbusTag(Tag):
     @property
     def is_float(self) -> bool:
         return self.type.startswith("float")
+
+    def why_read_only(self) -> str:
+        if self.table in ("holding", "coil"):
+            return ""
+        return f'the {self.table} table is read-only; use "holding" or "coil"'
 
     def decode(self, data: bytes) -> float:
         value = _LAYOUTS[self.type].unpack(self._reorder(data))[0]

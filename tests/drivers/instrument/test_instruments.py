@@ -177,7 +177,8 @@ async def test_input_without_a_command_is_only_read(device):
     device.replies = {b"IN_SP_1\r\n": b"20 1\r\n"}
     async with linked(device.url, {"F": {"query": "IN_SP_1"}}) as link:
         reading, problem = (await link.probe())["tags.F"]
-        assert (reading.value, problem) == (20, "the tag has no command")
+        assert reading.value == 20
+        assert "has no command" in problem
         assert (await write(link, "F", 1)).outcome is Outcome.REFUSED
 
 

@@ -50,7 +50,8 @@ def test_users_profile_lies_beside_the_run_file_and_names_its_own_mistakes(tmp_p
         ({"tags": {"T": {"query": "A", "command": "B"}}}, "T.command: is for inputs"),
         ({"tags": {"T": {"query": "A\r\nSTART_1"}}}, "T.query: should be one line"),
         ({"tags": {"F": {"command": "A {value:d}"}}}, "F: needs a query or a readback"),
-        ({"heartbeat": {"query": "A"}}, "heartbeat.command: is required"),
+        ({"heartbeat": {"query": "A"}}, "heartbeat: has to be written, but it has no command"),
+        ({"tags": {"F": {"query": "A"}}}, "tags.F: has to be written, but it has no command"),
         ({"profile": "huber", "tags": {"T": {"query": "{M01****"}}}, "T.scale: is required"),
         ({"profile": "ika", "tags": {"T": {"query": "IN_NAME"}}}, "T.query: has no channel"),
         (command("OUT_SP_1 50"), "needs a place for the value"),
@@ -70,7 +71,7 @@ def test_users_profile_lies_beside_the_run_file_and_names_its_own_mistakes(tmp_p
 )
 def test_bad_settings_name_their_key(link, message):
     with pytest.raises(InputError, match=message):
-        parse_link({"url": URL, **link}).points("bath", ["F"])
+        parse_link({"url": URL, **link}).points("bath", ["F"], manipulated=["F"])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from stirloop.base.errors import InputError
 from stirloop.drivers.interface import Outcome
 from stirloop.drivers.registry import parse_link
-from tests.drivers.rig import INPUTS, linked, read, write
+from tests.drivers.rig import INPUTS, linked, reactor, read, served, write
 
 TCP, RTU = "modbus+tcp://127.0.0.1", "modbus+rtu://COM3"
 
@@ -97,8 +97,9 @@ async def test_failing_tag_does_not_take_down_its_block(peer):
         ({"tags": {"T": {}}}, "tags.T.address: is required"),
         ({"tags": {"T": {"address": 65535}}}, "runs past the last address"),
         ({"tags": {"T": {"address": 0, "table": "coil", "type": "int16"}}}, "holds bits"),
-        ({"tags": {"F": {"address": 0, "table": "input"}}}, "F.table: .* cannot be written"),
-        ({"heartbeat": {"address": 0, "table": "discrete"}}, "heartbeat.table: .* cannot be"),
+        ({"tags": {"F": {"address": 0, "table": "input"}}}, "F: has to be written, but the input"),
+        ({"heartbeat": {"address": 0, "table": "discrete"}}, "heartbeat: .* is read-only"),
+        ({"permit": {"address": 0, "deadband": 1}}, "permit.deadband: is for inputs"),
         ({"tags": {"F": {"address": 0}, "G": {"address": 0}}}, "G.address: overlaps tags.F"),
         ({"tags": {"T": {"address": 0}, "cA": {"address": 1}}}, "next address after that is 2"),
         ({"tags": {"F": {"address": 0}}, "heartbeat": {"address": 1}}, "overlaps tags.F"),
@@ -110,7 +111,16 @@ async def test_failing_tag_does_not_take_down_its_block(peer):
 )
 def test_bad_settings_name_their_key(link, message):
     with pytest.raises(InputError, match=message):
-        parse_link({"url": TCP, **link}).points("plc", INPUTS)
+        parse_link({"url": TCP, **link}).points("plc", INPUTS, manipulated=INPUTS)
+
+
+async def test_measured_disturbance_may_lie_in_a_read_only_table_and_is_never_written():
+    plant = reactor()
+    async with served(TCP, {"F": {"table": "input", "address": 0}}, plant) as (_, link):
+        assert await read(link, "F") == [pytest.approx(0.203068)]
+        written = await write(link, "F", 0.25)
+    assert written.outcome is Outcome.REFUSED
+    assert "read-only" in written.reason
 
 
 def test_one_address_may_serve_in_two_tables_units_or_as_its_own_readback():
