@@ -19,6 +19,7 @@ class Terminal:
         import tty
 
         self._ends = near, far = os.openpty()
+        self.client_end = far
         tty.setraw(far)
         self.path.symlink_to(os.ttyname(far))
         asyncio.get_running_loop().add_reader(near, lambda: self._hear(os.read(near, 4096)))

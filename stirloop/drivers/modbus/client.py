@@ -16,7 +16,6 @@ from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongRep
 from stirloop.drivers.settings import Point
 from stirloop.drivers.transport import Transport
 
-_MOST_REGISTERS, _MOST_BITS = 125, 2000
 # These say nothing about the addresses that were asked for.
 _WHOLE_UNIT_EXCEPTIONS = (ExcCodes.DEVICE_BUSY, ExcCodes.GATEWAY_PATH_UNAVIABLE)
 
@@ -138,11 +137,11 @@ class ModbusClient(Transport):
 
     def _joins(self, group: list[str], name: str) -> bool:
         first, last, tag = self._tags[group[0]], self._tags[group[-1]], self._tags[name]
+        most = messages.MOST_PER_REQUEST[messages.READS[tag.table].function_code]
         return (
             (tag.unit, tag.table) == (first.unit, first.table)
             and tag.address <= last.end
-            and tag.end - first.address
-            <= (_MOST_BITS if tag.table in BIT_TABLES else _MOST_REGISTERS)
+            and tag.end - first.address <= most
             and self._read_alone.isdisjoint((group[0], name))
         )
 

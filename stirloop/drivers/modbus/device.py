@@ -11,14 +11,15 @@ from pymodbus.pdu.utils import pack_bitstring
 from stirloop.base.errors import Problems
 from stirloop.drivers.interface import Outcome, Quality
 from stirloop.drivers.modbus import messages
-from stirloop.drivers.modbus.messages import EXCEPTION_FLAG, ExceptionReplyError
+from stirloop.drivers.modbus.messages import EXCEPTION_FLAG, MOST_PER_REQUEST, ExceptionReplyError
 from stirloop.drivers.modbus.settings import ModbusPoint, overlaps
 from stirloop.drivers.modbus.tag import BIT_TABLES, Table
 from stirloop.drivers.server import ProcessImage
 
 _READ_TABLES = {message.function_code: table for table, message in messages.READS.items()}
 _WRITE_TABLES: dict[int, Table] = {5: "coil", 15: "coil", 6: "holding", 16: "holding"}
-_MOST_PER_REQUEST = {1: 2000, 2: 2000, 3: 125, 4: 125, 5: 1, 6: 1, 15: 1968, 16: 123}
+# On TCP these mean the device at the address itself, rather than one behind it.
+_OWN_UNITS = (0, 255)
 
 
 class Device:
@@ -49,6 +50,8 @@ class Device:
         if self._image.is_dropped:
             return b""
         function = pdu[0]
+        if unit in _OWN_UNITS and len(self.units) == 1:
+            (unit,) = self.units
         try:
             if unit not in self.units:
                 raise ExceptionReplyError(ExcCodes.GATEWAY_NO_RESPONSE)
@@ -63,14 +66,14 @@ class Device:
 
     def _decode(self, pdu: bytes) -> ModbusPDU:
         function = pdu[0]
-        if function not in _MOST_PER_REQUEST:
+        if function not in MOST_PER_REQUEST:
             raise ExceptionReplyError(ExcCodes.ILLEGAL_FUNCTION)
         try:
             request = self._decoder.decode(pdu)
             count = request.count if function in _READ_TABLES else len(_values(request))
             # The decoder is lenient, so a request must also survive being encoded again.
             is_sound = messages.encode(request) == pdu and request.count in (0, count)
-            if is_sound and 1 <= count <= _MOST_PER_REQUEST[function]:
+            if is_sound and 1 <= count <= MOST_PER_REQUEST[function]:
                 return request
         except (ModbusException, ValueError, struct.error):
             pass

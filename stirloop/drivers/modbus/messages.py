@@ -15,6 +15,8 @@ from stirloop.drivers.modbus.tag import BIT_TABLES, ModbusTag, Table
 from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
 
 EXCEPTION_FLAG = 0x80
+MOST_PER_REQUEST = {1: 2000, 2: 2000, 3: 125, 4: 125, 5: 1, 6: 1, 15: 1968, 16: 123}
+"""The standard's limit on bits or registers, by function."""
 READS: dict[Table, type[ModbusPDU]] = {
     "coil": bit_message.ReadCoilsRequest,
     "discrete": bit_message.ReadDiscreteInputsRequest,
@@ -55,7 +57,9 @@ class Request(NamedTuple):
         """Raises WrongReplyError unless this is its reply or an exception to it."""
         is_exception = len(reply) == 2 and reply[0] == self.pdu[0] | EXCEPTION_FLAG
         is_reply = len(reply) == self.reply_size and reply.startswith(self.reply_start)
-        if unit != self.unit or not (is_reply or is_exception):
+        if unit != self.unit:
+            raise WrongReplyError(f"the reply comes from unit {unit}, not {self.unit}")
+        if not (is_reply or is_exception):
             raise WrongReplyError
 
 

@@ -31,7 +31,7 @@ def _frame(unit: int, pdu: bytes) -> bytes:
 
 def _frame_gap(line: LineSettings) -> float:
     """The silence that the standard wants between frames: 3.5 characters, at least 1.75 ms."""
-    return max(3.5 * 11 / line.baud, 0.00175)
+    return max(3.5 * line.character_time, 0.00175)
 
 
 def _find_frame(heard: bytes, decoder: DecodePDU, units: Container[int]) -> tuple[int, int] | None:

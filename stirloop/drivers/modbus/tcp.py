@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import os
+import socket
 import struct
+import sys
 
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU
@@ -19,6 +21,7 @@ from stirloop.drivers.transport import LinkError
 _FRAMER = FramerSocket(DecodePDU(is_server=False))
 _HEADER = struct.Struct(">HHHB")  # transaction, protocol, length, unit
 _LONGEST_PDU = 253
+_DO_NOT_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 def _read_header(data: bytes) -> tuple[int, int, int]:
@@ -31,7 +34,9 @@ def _read_header(data: bytes) -> tuple[int, int, int]:
 
 def _cause(error: OSError) -> str:
     """asyncio puts addresses into its messages; the system's own words are plainer."""
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else reason(error)
+    # A resolver's numbers, and those of Windows sockets, are not the ones that strerror knows.
+    is_foreign = isinstance(error, socket.gaierror) or sys.platform == "win32"
+    return reason(error) if is_foreign or not error.errno else os.strerror(error.errno)
 
 
 class _Connection(asyncio.Protocol):
@@ -74,7 +79,7 @@ class _Connection(asyncio.Protocol):
 
 class TcpChannel:
     """A request that ends without its reply takes its connection with it, and the next request
-    opens another. A late reply therefore has nowhere to arrive.
+    opens another. Neither it nor its reply can then arrive late.
     """
 
     def __init__(self, host: str, port: int, timeout: float) -> None:
@@ -152,6 +157,12 @@ class TcpChannel:
             )
         except OSError as error:
             raise LinkError(f"cannot connect: {_cause(error)}") from None
+        # Or the system would go on sending a request after we have closed its connection, and a
+        # write from before an outage could land on top of a newer one.
+        with contextlib.suppress(OSError):  # the device has hung up already
+            transport.get_extra_info("socket").setsockopt(
+                socket.SOL_SOCKET, socket.SO_LINGER, _DO_NOT_LINGER
+            )
         self._drop()
         connection.transport, self._connection = transport, connection
         return connection

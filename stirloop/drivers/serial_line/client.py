@@ -31,7 +31,7 @@ class Exchange(Generic[T]):
     parse: Callable[[bytes], T | None]
     """The reply in all that has been heard, or None so far. It may raise WrongReplyError."""
     patience: float
-    """Seconds to wait for the reply."""
+    """Seconds to wait for the reply. A request that was last answered late gets the timeout."""
     pause: float = 0.0
     """Seconds that the line stays idle afterwards."""
     device: Hashable = None
@@ -54,8 +54,10 @@ class SerialLine:
         self._quiet_time = line.quiet_time or timeout / 2
         self._worker: ThreadPoolExecutor | None = None
         self._port: SerialPort | None = None
-        self._idle_until = -math.inf
+        self._idle_until = -math.inf  # by perf_counter: monotonic ticks every 16 ms on Windows
         self._owing: set[Hashable] = set()
+        self._unanswered: bytes | None = None
+        self._answered_late: set[bytes] = set()
 
     async def open(self) -> None:
         self._worker = worker = ThreadPoolExecutor(1, "stirloop-serial")
@@ -102,13 +104,16 @@ class SerialLine:
         if exchange.is_abandoned:
             raise LineBusyError
         try:
-            port.write(exchange.request)
+            if not port.write(exchange.request):
+                raise NoReplyError
             reply = self._await_reply(port, exchange)
         except (RequestError, LinkError):
             port.drop_unsent()
+            self._unanswered = exchange.request
             self._owing.add(exchange.device)
             self._stay_idle(max(self._quiet_time, exchange.pause))
             raise
+        self._unanswered = None
         self._stay_idle(exchange.pause)
         return reply
 
@@ -116,25 +121,33 @@ class SerialLine:
         while not exchange.is_abandoned:
             if self._read(port, wait=False).strip(_IDLE_BYTES):
                 self._owing.add(exchange.device)
+                if self._unanswered:
+                    self._answered_late.add(self._unanswered)
                 self._stay_idle(self._quiet_time)
-            remaining = self._idle_until - time.monotonic()
+            remaining = self._idle_until - time.perf_counter()
             if remaining <= 0:
                 return
             time.sleep(min(remaining, POLL_S))
         raise LineBusyError
 
     def _await_reply(self, port: SerialPort, exchange: Exchange[T]) -> T:
-        heard, deadline = b"", time.monotonic() + exchange.patience
+        # Giving up early on a slow device would hand its reply to the next request.
+        patience = self._timeout if exchange.request in self._answered_late else exchange.patience
+        self._answered_late.discard(exchange.request)
+        heard, deadline = b"", time.perf_counter() + patience
         while (reply := exchange.parse(heard)) is None:
             if len(heard) > _LONGEST_REPLY:
                 raise WrongReplyError
-            if time.monotonic() >= deadline:
+            if time.perf_counter() >= deadline:
                 raise NoReplyError
             heard += self._read(port)
+        if not heard and exchange.pause:
+            # The port has taken the request, but has yet to send it.
+            self._stay_idle(len(exchange.request) * self._line.character_time + exchange.pause)
         if heard and exchange.device in self._owing:
             # If this was the reply still owed from before, the real one follows it closely.
-            deadline = time.monotonic() + self._quiet_time / 4
-            while time.monotonic() < deadline:
+            deadline = time.perf_counter() + self._quiet_time / 4
+            while time.perf_counter() < deadline:
                 if self._read(port).strip(_IDLE_BYTES):
                     raise WrongReplyError
             self._owing.discard(exchange.device)
@@ -146,7 +159,7 @@ class SerialLine:
         return port.read(wait)
 
     def _stay_idle(self, seconds: float) -> None:
-        self._idle_until = max(self._idle_until, time.monotonic() + seconds)
+        self._idle_until = max(self._idle_until, time.perf_counter() + seconds)
 
 
 async def _finishes(job: Future[T], timeout: float) -> bool:

@@ -1,13 +1,16 @@
-"""Serial ports and pseudo-terminals behind one blocking interface, for use in a thread."""
+"""Serial ports and pseudo-terminals, for use in a thread.
+
+Their `read` and `write` block, and raise LinkError when the port has gone.
+"""
 
 import contextlib
+import ctypes
 import errno
 import os
+import re
 import select
 import sys
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Protocol
 
 import serial
 
@@ -24,22 +27,21 @@ else:
     _PORT_ERRORS = (OSError, ValueError, termios.error)
 
 POLL_S = 0.01
+_MISSING, _TAKEN = "there is no such port", "another link or program is using it"
 _ADVICE = {
-    errno.ENOENT: "there is no such port",
+    errno.ENOENT: _MISSING,
     errno.EACCES: "permission denied; on Linux, join the port's group (often dialout)",
-    errno.EAGAIN: "another link or program is using it",
-    errno.EBUSY: "another link or program is using it",
+    errno.EAGAIN: _TAKEN,
+    errno.EBUSY: _TAKEN,
 }
+_WINDOWS_ADVICE = {"2": _MISSING, "5": _TAKEN}
 
 
-class Port(Protocol):
-    """`read` and `write` raise LinkError when the port has gone."""
-
-    def read(self, wait: bool = True) -> bytes:
-        """What has arrived, after waiting at most POLL_S for a first byte."""
-        ...
-
-    def write(self, data: bytes) -> None: ...
+def _why_not_opened(error: Exception) -> str:
+    # On Windows pyserial keeps the system's error number only in its message.
+    if found := re.fullmatch(r"could not open port .*, None, (\d+)\)", str(error)):
+        return _WINDOWS_ADVICE.get(found[1]) or reason(error)
+    return _ADVICE.get(getattr(error, "errno", 0)) or reason(error)
 
 
 @contextlib.contextmanager
@@ -55,7 +57,8 @@ class SerialPort:
 
     def __init__(self, name: str, line: LineSettings, timeout: float) -> None:
         try:
-            if str(Path(name).resolve()).startswith("/dev/pts/"):
+            # Not on Windows, where resolving a name opens the device.
+            if sys.platform != "win32" and os.path.realpath(name).startswith("/dev/pts/"):
                 line = line.model_copy(update=PSEUDO_TERMINAL)
             self._serial = serial.Serial(
                 name,
@@ -68,18 +71,22 @@ class SerialPort:
                 write_timeout=timeout,
                 exclusive=True,
             )
-            self._check_parity(line)
         except _PORT_ERRORS as error:
-            cause = _ADVICE.get(getattr(error, "errno", 0)) or reason(error)
-            raise LinkError(f"cannot open {name}: {cause}") from None
+            raise LinkError(f"cannot open {name}: {_why_not_opened(error)}") from None
+        # A driver that cannot do this still makes a usable port.
+        with contextlib.suppress(*_PORT_ERRORS):
+            self._mark_damaged_bytes(has_parity=line.parity != "N")
 
     def read(self, wait: bool = True) -> bytes:
+        """What has arrived, after waiting at most POLL_S for a first byte."""
         with _noticing_loss():
             return self._serial.read(max(self._serial.in_waiting, wait))
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes) -> bool:
+        """False if flow control held it back for the whole timeout."""
         with _noticing_loss(), contextlib.suppress(serial.SerialTimeoutException):
-            self._serial.write(data)  # what flow control holds back shows as a missing reply
+            return self._serial.write(data) == len(data)
+        return False
 
     def drop_unsent(self) -> None:
         """A command that flow control has held back must not go out later."""
@@ -92,12 +99,19 @@ class SerialPort:
         with contextlib.suppress(*_PORT_ERRORS):
             self._serial.close()
 
-    def _check_parity(self, line: LineSettings) -> None:
-        """pyserial sends parity but never checks it, so one digit could pass for another."""
-        if sys.platform != "win32" and line.parity != "N":
+    def _mark_damaged_bytes(self, has_parity: bool) -> None:
+        """Make them read as NUL. pyserial hands them on, so one digit could pass for another."""
+        if sys.platform != "win32":
             attributes = termios.tcgetattr(self._serial)
-            attributes[0] = attributes[0] & ~termios.IGNPAR | termios.INPCK  # errors read as NUL
+            attributes[0] = attributes[0] & ~(termios.IGNPAR | termios.BRKINT) | termios.INPCK
             termios.tcsetattr(self._serial, termios.TCSANOW, attributes)
+        elif has_parity:
+            from serial import win32
+
+            handle, state = vars(self._serial)["_port_handle"], win32.DCB()
+            if win32.GetCommState(handle, ctypes.byref(state)):
+                state.fParity, state.fErrorChar, state.ErrorChar = 1, 1, b"\0"
+                win32.SetCommState(handle, ctypes.byref(state))
 
 
 class PseudoTerminal:

@@ -6,10 +6,12 @@ from abc import abstractmethod
 
 from stirloop.base.errors import InputError
 from stirloop.base.logs import log
-from stirloop.drivers.serial_line.port import Port, PseudoTerminal, SerialPort
+from stirloop.drivers.serial_line.port import PseudoTerminal, SerialPort
 from stirloop.drivers.serial_line.settings import LineSettings, port_name
 from stirloop.drivers.server import Bind, Server
 from stirloop.drivers.transport import LinkError
+
+Port = SerialPort | PseudoTerminal
 
 _LONGEST_REQUEST = 1024
 _WRITE_TIMEOUT_S = 1.0
@@ -24,7 +26,7 @@ class SerialServer(Server):
         self._line = line
         self._private = bind.private
         self._gap = gap
-        self._port: SerialPort | PseudoTerminal | None = None
+        self._port: Port | None = None
         self._serving: asyncio.Task[None] | None = None
         self._in_thread: asyncio.Future[bytes] | None = None
 
@@ -61,7 +63,7 @@ class SerialServer(Server):
         if port:
             port.close()
 
-    def _open(self) -> SerialPort | PseudoTerminal:
+    def _open(self) -> Port:
         if not self._private:
             return SerialPort(port_name(self.url), self._line, _WRITE_TIMEOUT_S)
         terminal = PseudoTerminal()

@@ -43,3 +43,8 @@ class LineSettings(Settings):
     """The adapter hears what it sends, as two-wire RS-485 adapters may."""
     quiet_time: PositiveDuration | None = None
     """How long the line must be silent after a missing or wrong reply; by default timeout / 2."""
+
+    @property
+    def character_time(self) -> float:
+        """Seconds, at the 11 bits that the Modbus standard counts for a character."""
+        return 11 / self.baud

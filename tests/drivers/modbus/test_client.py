@@ -1,11 +1,14 @@
 import math
 import subprocess
 import sys
+from urllib.parse import urlsplit
 
 import pytest
 
 from stirloop.base.errors import InputError
 from stirloop.drivers.interface import Outcome
+from stirloop.drivers.modbus.messages import read_request
+from stirloop.drivers.modbus.tcp import TcpChannel
 from stirloop.drivers.registry import parse_link
 from tests.drivers.rig import INPUTS, linked, reactor, read, served, write
 
@@ -67,6 +70,16 @@ async def test_neighbours_are_read_together_but_not_across_gaps_units_or_the_lim
     async with linked(peer.url, tags) as link:
         assert await read(link, *reversed(tags)) == [232, 231, *range(229, 99, -1)]
     assert peer.requests == [(1, 3, 0, 125), (1, 3, 125, 5), (1, 3, 131, 1), (2, 3, 132, 1)]
+
+
+async def test_transaction_ids_wrap_without_reaching_zero_or_costing_a_reading(tcp):
+    channel = TcpChannel("127.0.0.1", urlsplit(tcp.url).port, 5)
+    await channel.open()
+    for last in (64999, 65000, 65535):
+        channel._transaction = last
+        assert await channel.exchange(read_request(1, "holding", 0, 1), 5) == b"\x03\x02\0d"
+        assert 0 < channel._transaction != last
+    await channel.close()
 
 
 async def test_failing_tag_does_not_take_down_its_block(peer):

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 import time
 
 import pytest
@@ -67,6 +68,31 @@ async def test_tcp_reply_with_a_foreign_transaction_id_is_bad(tcp):
     tcp.transaction = b"\x77\x77"
     async with linked(tcp.url, TAGS) as link:
         assert await read(link, "A") == [MISMATCH]
+
+
+async def test_tcp_reply_in_pieces_is_read(tcp):
+    def dribble(reply, send):
+        for count, byte in enumerate(b"\0\x01\0\0\0\x05\x01" + reply):
+            asyncio.get_running_loop().call_later(0.002 * count, tcp.send_raw, bytes([byte]))
+
+    tcp.tricks = [dribble]
+    async with linked(tcp.url, TAGS) as link:
+        assert await read(link, "A") == [100]
+
+
+async def test_tcp_connection_of_a_lost_write_is_reset_so_that_it_is_not_delivered_later():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        url = f"modbus+tcp://127.0.0.1:{listener.getsockname()[1]}"
+        async with linked(url, TAGS) as link:
+            writing = asyncio.create_task(write(link, "F", 1))
+            device, _ = listener.accept()
+            await asyncio.sleep(0)
+            writing.cancel()
+            await asyncio.wait([writing])
+    device.settimeout(20)
+    with device, pytest.raises(ConnectionResetError):
+        while device.recv(64):  # an orderly close would first deliver all that is unsent
+            pass
 
 
 async def test_tcp_peer_that_is_not_modbus_is_bad(tcp):
@@ -148,7 +174,7 @@ async def test_reply_with_fewer_more_or_other_registers_than_asked_is_bad(peer, 
 async def test_reply_from_a_foreign_unit_is_bad(peer):
     peer.tricks = [lambda reply, send: send(reply, unit=2)]
     async with linked(peer.url, TAGS, SHORT) as link:
-        assert (await read(link, "A"))[0] in (MISMATCH, "no reply")
+        assert (await read(link, "A"))[0] in ("the reply comes from unit 2, not 1", "no reply")
 
 
 async def test_rtu_reply_with_a_wrong_checksum_is_bad(rtu):

@@ -147,12 +147,29 @@ async def test_write_whose_count_disagrees_with_its_data_is_refused(device):
         assert await device.answer(1, bytes.fromhex(request)) == b"\x90\x03"
 
 
+@pytest.mark.parametrize("unit", [0, 255])
+async def test_only_unit_also_answers_as_the_device_itself(device, unit):
+    assert await device.answer(unit, bytes.fromhex("03 0004 0001")) == struct.pack(
+        ">BBh", 3, 2, 4298
+    )
+
+
 async def test_taken_port_is_an_input_error():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         url = f"modbus+tcp://127.0.0.1:{taken.getsockname()[1]}"
         with pytest.raises(InputError, match=r"url: cannot listen on 127\.0\.0\.1:\d+: .*in use"):
             async with serving(parse_link({"url": url, "tags": TAGS}), reactor(), Bind()):
                 pass
+
+
+async def test_unknown_host_is_reported_in_the_resolvers_words(monkeypatch):
+    def as_on_windows(*arguments):
+        raise socket.gaierror(11001, "getaddrinfo failed")
+
+    monkeypatch.setattr(socket, "getaddrinfo", as_on_windows)
+    with pytest.raises(PlantUnreachableError, match="cannot connect: getaddrinfo failed"):
+        async with linked("modbus+tcp://localhost:1", TAGS):
+            pass
 
 
 async def test_unreachable_device_names_the_cause(tmp_path):
