@@ -9,6 +9,8 @@ from stirloop.controllers.law import LawError
 _NO_BOUND = 1e30
 # Keeps a semidefinite Hessian solvable, and picks the smallest of equally good answers.
 _REGULARISATION = 1e-10
+# At DAQP's own 1e-11, a variable or row a millionth the size of the largest is left out unsaid.
+_NEGLIGIBLE = 1e-18
 
 
 def solve_qp(hessian: Array, gradient: Array, rows: Array, low: Array, high: Array) -> Array:
@@ -16,7 +18,9 @@ def solve_qp(hessian: Array, gradient: Array, rows: Array, low: Array, high: Arr
 
     The variables should be scaled to about one, since the solver's tolerances are absolute.
     """
-    if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+    # DAQP drops a constraint that is not a number, and still reports success.
+    finite = np.isfinite(hessian).all() and np.isfinite(gradient).all() and np.isfinite(rows).all()
+    if not (finite and (low <= high).all()):
         raise LawError("the prediction is not finite")
     size = hessian.diagonal().max() or 1.0
     scaled = hessian / size
@@ -28,6 +32,7 @@ def solve_qp(hessian: Array, gradient: Array, rows: Array, low: Array, high: Arr
         np.minimum(high, _NO_BOUND),
         np.maximum(low, -_NO_BOUND),
         primal_tol=1e-9,
+        zero_tol=_NEGLIGIBLE,
     )
     if flag < 1:
         raise LawError(f"the quadratic program has no solution (DAQP flag {flag})")

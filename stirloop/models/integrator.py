@@ -41,6 +41,7 @@ def adaptive_flow(
 
     It uses an L-stable Rosenbrock method with error control, and can be differentiated and
     compiled. The interval is in the model's time unit. An `explicit` method needs no slopes.
+    Only the solution's error is controlled: at rest the steps are long, and derivatives rough.
     """
     count = len(model.states)
     interval, scales, scaled = ca.SX.sym("dt"), ca.SX.sym("s", count), ca.SX.sym("z", count)

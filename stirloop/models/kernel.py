@@ -1,6 +1,6 @@
 """CasADi functions called through preallocated buffers, at about a microsecond a call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,8 @@ class Kernel:
         self._buffer, self._evaluate = function.buffer()
         self.run: Callable[[], None] = self._evaluate if arithmetic else self._run_checked
         """Evaluate at the present arguments. A failure leaves NaN in every result."""
-        self.arguments = _arrays(arguments, map(function.size_in, range(function.n_in())))
-        self.results = _arrays(results, map(function.size_out, range(function.n_out())))
+        self.arguments = _arrays(arguments, map(function.sparsity_in, range(function.n_in())))
+        self.results = _arrays(results, map(function.sparsity_out, range(function.n_out())))
         for index, array in enumerate(self.arguments):
             if array.size:
                 self._buffer.set_arg(index, cells(array))
@@ -56,11 +56,19 @@ class Kernel:
         return self.results
 
 
-def _arrays(given: Sequence[Array], shapes: Any) -> list[Array]:
+def _arrays(given: Sequence[Array], patterns: Iterable[Any]) -> list[Array]:
     """A column becomes a vector; a matrix is column-major, as CasADi stores it."""
     arrays = list(given)
-    for rows, columns in list(shapes)[len(arrays) :]:
-        arrays.append(np.zeros(rows if columns == 1 else (rows, columns), order="F"))
+    for index, pattern in enumerate(patterns):
+        rows, columns = pattern.shape
+        if index == len(arrays):
+            arrays.append(np.zeros(rows if columns == 1 else (rows, columns), order="F"))
+        # CasADi takes any memory that is large enough, and packs the nonzeros at its start.
+        if (
+            arrays[index].dtype != float
+            or not arrays[index].size == rows * columns == pattern.nnz()
+        ):
+            raise ValueError(f"a kernel needs a dense {rows} x {columns} matrix of floats")
     return arrays
 
 
