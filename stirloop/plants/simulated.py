@@ -172,6 +172,8 @@ class SimulatedPlant:
 
     def _sense(self) -> None:
         self._outputs.run()
+        if self.has_diverged:  # max() and where() would turn a NaN state into a number
+            self._outputs.results[0].fill(math.nan)
         self._all_outputs: list[float] = self._outputs.results[0].tolist()
         self.truth = self._all_outputs[: len(self.output_names)]
         for name, line in self._delays.items():

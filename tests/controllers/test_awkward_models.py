@@ -7,7 +7,11 @@ import pytest
 from scipy import stats
 
 from stirloop import InputError
+from stirloop.base.document import Document
+from stirloop.models.model_file import build_model
 from stirloop.plants.builtin import model_document
+from stirloop.plants.settings import PlantSettings
+from stirloop.plants.simulated import SimulatedPlant
 from tests.building import model_tables, run, simulate
 
 SHORTEST = {"law": "shortest_horizon", "sample_time": "1 s", "time_constant": "15 s"}
@@ -92,3 +96,46 @@ def test_an_input_whose_size_is_unknown():
         {"y": "(20 - y + u / 4000) / 60"}, {"y": 20}, {"u": {"initial": 0, "min": 0}}
     )
     assert run(heater, **SHORTEST, setpoint={"y": 60}, manipulate={"u": {}}).warnings == []
+
+
+def test_outputs_whose_units_differ_by_decades_both_get_their_response():
+    equations = {"big": "1e5 * (u + v) - big", "small": "1e-3 * (u - v) - small"}
+    controller = run(
+        model_tables(equations, inputs={"u": 0, "v": 0}),
+        **SHORTEST | {"time_constant": "1 s", "sample_time": "0.1 s"},
+        setpoint={"big": 1e5, "small": 5e-4},
+        manipulate={"u": {}, "v": {}},
+    ).controller()
+    assert controller.step({"big": 0, "small": 0}).inputs == pytest.approx({"u": 0.75, "v": 0.25})
+
+
+def test_a_prediction_that_fails_behind_a_max_is_not_trusted():
+    """Near empty, a fixed step takes the root of a negative level, and max() reads NaN as 0."""
+    tank = model_tables({"h": "u - sqrt(h)"}, {"h": 1}, {"u": 1}, outputs={"y": "max(h, 0)"})
+    controller = run(
+        tank,
+        law="nonlinear_dmc",
+        estimator="measured",
+        sample_time="1 s",
+        prediction_horizon=3,
+        setpoint={"y": 1},
+        manipulate={"u": {"min": 0.005, "max": 2}},
+    ).controller()
+    move = controller.step({"h": 4e-4, "y": 4e-4, "u": 0.01}, setpoint={"y": 1e-4})
+    assert (move.status, move.inputs["u"]) == ("ok", pytest.approx(0.01, abs=1e-3))
+
+
+def test_a_state_that_is_neither_predicted_nor_read_holds_the_input():
+    model = model_tables({"y": "u - y + where(z > 1, 1, 0)", "z": "1 - sqrt(z)"}, {"y": 0, "z": 1})
+    controller = run(model, **SHORTEST, **ONE, estimator="measured").controller()
+    controller.step({"y": 0, "z": -1})
+    assert controller.step({"y": 0, "z": None}).status == "held"
+    assert controller.step({"y": 0, "z": 1}).status == "ok"
+
+
+def test_a_plant_that_has_diverged_shows_no_value_behind_a_max():
+    tables = model_tables({"x": "sqrt(u)"}, inputs={"u": 1}, outputs={"y": "max(x, 0)"})
+    plant = SimulatedPlant(build_model(Document.of(tables, "test")), PlantSettings())
+    plant.command("u", -1)
+    plant.advance_to(2.0)
+    assert np.isnan(plant.measure("y"))

@@ -11,8 +11,7 @@ from stirloop.base.errors import InputError
 from stirloop.base.settings import Count
 from stirloop.controllers.analytic import auxiliary
 from stirloop.controllers.analytic.inversion import Inversion, derivative_chains
-from stirloop.controllers.analytic.response import ResponseSettings
-from stirloop.controllers.analytic.state_feedback import drift_gain
+from stirloop.controllers.analytic.response import ResponseSettings, drift_gain
 from stirloop.controllers.law import Design, Law, Sample
 from stirloop.controllers.linearizing import linear_model
 from stirloop.models.model import Model

@@ -1,7 +1,7 @@
 """Solving Phi(x, u) = v for the input: the core of every analytic law."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -42,18 +42,6 @@ def derivative_chains(design: Design, outputs: Sequence[Any]) -> list[list[Any]]
 def response(chain: Sequence[Any], gammas: Sequence[float]) -> Any:
     """Phi = h + gamma_1 Lf h + ... + gamma_r Lf^r h, with the input in its last term."""
     return chain[0] + sum(gamma * term for gamma, term in zip(gammas, chain[1:], strict=True))
-
-
-def refuse_past_peak(design: Design, setpoint: Mapping[str, float]) -> None:
-    reach = design.operating.reach(setpoint)
-    if reach.point is None and not reach.trouble:
-        design.warn("no steady state was found, so the model's stability and zeros are unchecked")
-    if reach.past_peak:
-        raise InputError(
-            f"{reach.trouble}. This law would drive the input over that peak and diverge; choose a "
-            "reachable setpoint, limit the input short of the peak, or use nonlinear_dmc",
-            "setpoint",
-        )
 
 
 class Inversion:
@@ -132,14 +120,19 @@ class Inversion:
         results = np.array(self._evaluate(inputs.tolist()))
         slopes = results[count:].reshape(count, count, order="F")
         self._guard(float(np.linalg.det(slopes)) if np.isfinite(slopes).all() else math.nan)
-        matrix = self._weights[:, None] * slopes * spans
-        errors = self._weights * (results[:count] - targets)
-        hessian = matrix.T @ matrix + np.diag(self._penalty * spans**2)
-        gradient = matrix.T @ errors + self._penalty * spans * inputs
         low, high = (low - inputs) / spans, (high - inputs) / spans
         if not self._affine:  # a full step can leave the region where the model is defined
             stride = np.maximum(0.5, np.abs(inputs) / spans)
             low, high = np.maximum(low, -stride), np.minimum(high, stride)
+        matrix = self._weights[:, None] * slopes * spans
+        errors = self._weights * (results[:count] - targets)
+        if not self._penalty:
+            # The QP squares the matrix, which loses an output whose units make it small.
+            exact = np.linalg.solve(matrix, -errors)
+            if ((low <= exact) & (exact <= high)).all():
+                return np.asarray(spans * exact)
+        hessian = matrix.T @ matrix + np.diag(self._penalty * spans**2)
+        gradient = matrix.T @ errors + self._penalty * spans * inputs
         return np.asarray(spans * solve_qp(hessian, gradient, np.zeros((0, count)), low, high))
 
     def _evaluate(self, inputs: list[float]) -> list[float]:

@@ -7,10 +7,9 @@ import casadi as ca
 import numpy as np
 
 from stirloop.base.errors import InputError
-from stirloop.controllers.analytic.inversion import derivative_chains, refuse_past_peak, response
-from stirloop.controllers.analytic.response import ResponseSettings
-from stirloop.controllers.analytic.shortest_horizon import refuse_unstable_inverse
-from stirloop.controllers.analytic.state_feedback import drift_gain
+from stirloop.controllers.analytic.inversion import derivative_chains, response
+from stirloop.controllers.analytic.refusals import refuse_past_peak, refuse_unstable_inverse
+from stirloop.controllers.analytic.response import ResponseSettings, drift_gain
 from stirloop.controllers.law import Design, Law, LawError, Sample
 from stirloop.models.integrator import IntegrationError, Integrator
 from stirloop.models.kernel import Kernel

@@ -83,3 +83,8 @@ def _gammas(
             f"unstable; use about {format_duration(scale / 10)}, or a slower response"
         )
     return gammas
+
+
+def drift_gain(design: Design, gamma: float) -> float:
+    """Model error is learnt somewhat more slowly than the response, to keep the two apart."""
+    return -math.expm1(-design.model_step / (2 * gamma))

@@ -28,47 +28,57 @@ _Loop = tuple[LinearModel, Array]
 
 def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     """Phi as the papers have it while that does not ring. A `linear` law gets its exact poles."""
-    model, step = design.model, design.model_step
-    operating = design.operating
-    settled = operating.settled(design.setpoints)
-    if settled and operating.nominal and operating.starts_at_rest:
-        settled.append(operating.nominal)
-    pairs = zip(settled, _linear_loops(design, phi, settled), strict=True)
-    # Where even the continuous law fails, its own checks say why.
-    holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
-    if not holding:
+    points, loops = _stable_loops(design, phi)
+    if not loops:  # where even the continuous law fails, its own checks say why
         return phi
-    points, loops = [point for point, _ in holding], [loop for _, loop in holding]
-    fastest = max(np.abs(np.linalg.eigvals(item.a + item.b @ gain)).max() for item, gain in loops)
-
-    def candidates() -> Iterator[Any]:
-        def matched() -> Any:
-            return phi + ca.dot(ca.SX(_matching_row(*loops[0], step)), model.rhs)
-
-        if linear and phi.numel() == 1:
-            yield matched()
-        if fastest * step <= 1:
-            yield phi
-        for lead in _LEADS:
-            yield phi + lead * step * ca.jtimes(phi, model.x, model.rhs)
-        if phi.numel() == 1:
-            yield matched()
-
-    calm = None
-    for candidate in candidates():
+    step, calm = design.model_step, None
+    for candidate in _candidates(design, phi, loops, linear):
         held = loops if candidate is phi else _linear_loops(design, candidate, points)
         poles = [_sampled_poles(*loop, step) for loop in held]
         if all(np.abs(p).max() < 1 + 1e-6 and p.real.min() > -_RINGING for p in poles):
             if all(_keeps_pace(*loop, p, step) for loop, p in zip(loops, poles, strict=True)):
                 return candidate
             calm = candidate if calm is None else calm
-    quickest = max(fastest, *(np.abs(item.poles()).max() for item, _ in loops))
+    quickest = max(_fastest_rate(loops), *(np.abs(item.poles()).max() for item, _ in loops))
     outcome = "rings or is unstable" if calm is None else "does not give the requested response"
     design.warn(
         f"the loop {outcome} at this sample_time; use nonlinear_dmc, or sample about every "
-        + format_duration(0.1 / (quickest or 1 / step) * model.seconds_per_unit)
+        + format_duration(0.1 / (quickest or 1 / step) * design.model.seconds_per_unit)
     )
     return phi if calm is None else calm
+
+
+def _stable_loops(design: Design, phi: Any) -> tuple[list[SteadyState], list[_Loop]]:
+    """The operating points that the continuous law holds, and its loop at each."""
+    operating = design.operating
+    settled = operating.settled(design.setpoints)
+    if settled and operating.nominal and operating.starts_at_rest:
+        settled.append(operating.nominal)
+    pairs = zip(settled, _linear_loops(design, phi, settled), strict=True)
+    holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
+    return [point for point, _ in holding], [loop for _, loop in holding]
+
+
+def _candidates(design: Design, phi: Any, loops: Sequence[_Loop], linear: bool) -> Iterator[Any]:
+    """In order of preference. Matched poles are exact for a linear law, and else a last resort."""
+    if linear:
+        yield from _pole_matched(design, phi, loops[0])
+    if _fastest_rate(loops) * design.model_step <= 1:
+        yield phi
+    slope = ca.jtimes(phi, design.model.x, design.model.rhs)
+    for lead in _LEADS:
+        yield phi + lead * design.model_step * slope
+    if not linear:
+        yield from _pole_matched(design, phi, loops[0])
+
+
+def _pole_matched(design: Design, phi: Any, loop: _Loop) -> Iterator[Any]:
+    if phi.numel() == 1:
+        yield phi + ca.dot(ca.SX(_matching_row(*loop, design.model_step)), design.model.rhs)
+
+
+def _fastest_rate(loops: Sequence[_Loop]) -> float:
+    return max(float(np.abs(np.linalg.eigvals(m.a + m.b @ gain)).max()) for m, gain in loops)
 
 
 def _keeps_pace(linear: LinearModel, gain: Array, poles: Any, step: float) -> bool:

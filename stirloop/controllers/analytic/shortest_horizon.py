@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 
 from stirloop.base.arrays import Array
-from stirloop.base.errors import InputError, Problems
+from stirloop.base.errors import Problems
 from stirloop.base.settings import NonNegative, Positive
-from stirloop.controllers.analytic.inversion import Inversion, derivative_chains, refuse_past_peak
+from stirloop.controllers.analytic.inversion import Inversion, derivative_chains
+from stirloop.controllers.analytic.refusals import refuse_past_peak, refuse_unstable_inverse
 from stirloop.controllers.analytic.response import ResponseSettings
 from stirloop.controllers.law import Design, Law, Sample
 from stirloop.models.kernel import Kernel
-from stirloop.models.linear import format_roots, right_half_plane
 
 
 class ShortestHorizonSettings(ResponseSettings):
@@ -24,18 +24,6 @@ class ShortestHorizonSettings(ResponseSettings):
     """By default "tracking" if the estimator corrects the state, and otherwise "none"."""
     output_weights: dict[str, Positive] = {}
     """With several inputs: which output gives way when one is at its limit."""
-
-
-def refuse_unstable_inverse(design: Design, setpoint: Mapping[str, float]) -> None:
-    for point in design.operating.settled([setpoint]):
-        linear = design.operating.linear(point)
-        if len(unstable := right_half_plane(linear.zeros(), linear.a)):
-            raise InputError(
-                f"the process is nonminimum phase at {design.operating.label(point)} (zero at "
-                f"{format_roots(unstable)} per {design.model.time_unit}), so this law's inverse "
-                "is unstable; use model_state_feedback or nonlinear_dmc",
-                "law",
-            )
 
 
 class ShortestHorizon(Law[ShortestHorizonSettings]):

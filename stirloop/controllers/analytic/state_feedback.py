@@ -1,6 +1,5 @@
 """Model state feedback for nonminimum-phase processes (Kravaris, Daoutidis and Wright 1994)."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 
 from stirloop.base.errors import InputError, under
 from stirloop.controllers.analytic import auxiliary
-from stirloop.controllers.analytic.inversion import Inversion, derivative_chains, refuse_past_peak
-from stirloop.controllers.analytic.response import ResponseSettings
+from stirloop.controllers.analytic.inversion import Inversion, derivative_chains
+from stirloop.controllers.analytic.refusals import refuse_past_peak
+from stirloop.controllers.analytic.response import ResponseSettings, drift_gain
 from stirloop.controllers.law import Design, Law, Sample
 from stirloop.models.expressions import Expression
 from stirloop.models.kernel import Kernel
@@ -19,11 +19,6 @@ from stirloop.models.kernel import Kernel
 class StateFeedbackSettings(ResponseSettings):
     auxiliary_output: str = "auto"
     """An expression that is minimum phase and equals the output at every steady state."""
-
-
-def drift_gain(design: Design, gamma: float) -> float:
-    """Model error is learnt somewhat more slowly than the response, to keep the two apart."""
-    return -math.expm1(-design.model_step / (2 * gamma))
 
 
 class ModelStateFeedback(Law[StateFeedbackSettings]):

@@ -198,7 +198,8 @@ class Horizon:
             broken += ca.sumsqr(excess(seen + response, output_limits))
             optimal = broken + leaves == 0
         size = ca.norm_2(ca.vertcat(change[:, 0] / spans, _LATER_MOVES * ca.vec(change / spans)))
-        summary = ca.vertcat(cost, ca.if_else(cost < math.inf, ca.mmax(errors), 2), optimal, size)
+        finite = cost + ca.sum2(errors) < math.inf  # mmax passes over NaN
+        summary = ca.vertcat(cost, ca.if_else(finite, ca.mmax(errors), 2), optimal, size)
         results = [ca.densify(item) for item in (summary, plan + change, prediction, slopes)]
         return ca.Function("horizon", [x, u, p, constants, *symbols], results)
 

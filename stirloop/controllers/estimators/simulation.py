@@ -1,5 +1,6 @@
 """The model simulated alongside the plant, and the base of the estimators that correct it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -174,6 +175,9 @@ class MeasuredStates(Corrected):
         for index, place in enumerate(self._places):
             if (value := measured[place]) == value:
                 state[index] = value
+            elif math.isnan(state[index]):  # max() or where() would hide it from the law
+                name = self._design.outputs[place]
+                raise IntegrationError(f"{name} has neither a reading nor a finite prediction")
 
 
 class ResetStates(Corrected):
