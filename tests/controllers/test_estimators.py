@@ -82,3 +82,43 @@ def test_an_output_that_is_not_measured_is_inferred_from_one_that_is():
     )
     assert "CA" not in record
     assert record["CA.true"][-1] == pytest.approx(0.9, abs=0.003)
+
+
+@pytest.mark.parametrize("law", ["shortest_horizon", "model_state_feedback"])
+def test_model_error_behind_a_long_deadtime_hardly_ripples_the_input(law):
+    """The deadtime is 40 samples, so the filter keeps the output at every second one.
+
+    Passed on at once, the corrections give 0.03 or more. A hundredth of that remains, which is
+    what the process moves in half a sample.
+    """
+    late = {"deadtime": {"x": "40 s"}}
+    record = simulate(
+        model_tables({"x": "(u + d - x) / 50"}, parameters={"d": 0}),
+        "600 s",
+        late | {"parameters": {"d": 0.5}},
+        **LOOP | late | {"mode": "auto", "law": law},
+        sample_time="1 s",
+        setpoint={"x": 1},
+        gamma=[10],
+        process_noise={"x": 0.01},
+    )
+    assert record["x.true"][-1] == pytest.approx(1, abs=0.005)
+    assert np.abs(np.diff(record["u"][-20:], 2)).max() < 1e-3
+
+
+@pytest.mark.parametrize("outflow", ["h", "sqrt(max(h, 0))"])
+def test_a_filter_that_starts_on_an_infinite_slope_still_follows_its_readings(outflow):
+    tank = model_tables(
+        {"h": f"(u - {outflow}) / 100"}, inputs={"u": 1}, outputs={"y": "sqrt(max(h, 0))"}
+    )
+    record = simulate(
+        tank,
+        "30 s",
+        {"initial": {"h": 1}},
+        **LOOP,
+        sample_time="1 s",
+        setpoint={"y": 1},
+        gamma=[50],
+        process_noise={"h": 0.05},
+    )
+    assert record["h.estimate"][-1] == pytest.approx(1, abs=0.01)

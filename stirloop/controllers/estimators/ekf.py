@@ -1,6 +1,5 @@
 """The extended Kalman filter, for delayed, slow and missing measurements."""
 
-import bisect
 import math
 from collections import deque
 from collections.abc import Mapping
@@ -12,10 +11,11 @@ import scipy.linalg
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import Problems
+from stirloop.controllers.estimators.past import Past
 from stirloop.controllers.estimators.simulation import Corrected
 from stirloop.controllers.law import Design, Sample
 from stirloop.controllers.settings import ControllerSettings
-from stirloop.models.integrator import IntegrationError, Integrator
+from stirloop.models.integrator import Integrator
 from stirloop.models.kernel import Kernel
 
 # Default standard deviations, as shares of each quantity's scale.
@@ -23,38 +23,6 @@ _INITIAL_ERROR = 0.2
 _MEASUREMENT_NOISE = 5e-3
 _STATE_NOISE = 1e-3
 _PARAMETER_NOISE = 1e-3
-_MOST_NODES = 32
-
-
-class _Past:
-    """The places in the filter's vector that hold one delayed output's past values."""
-
-    def __init__(self, delay: float, sample_time: float, first_place: int) -> None:
-        self.delay = delay
-        self.spacing = max(sample_time, delay / _MOST_NODES)
-        self.size = math.ceil(delay / self.spacing) + 2
-        self._first_place = first_place
-        self.nodes: deque[tuple[float, int]] = deque()
-
-    def claim(self, time: float) -> int | None:
-        """The place for the output at `time`, if another node is due."""
-        if self.nodes and time - self.nodes[-1][0] < self.spacing * (1 - 1e-9):
-            return None
-        full = len(self.nodes) == self.size
-        place = self.nodes.popleft()[1] if full else self._first_place + len(self.nodes)
-        self.nodes.append((time, place))
-        return place
-
-    def interpolate(self, time: float, row: Array) -> None:
-        """Put into `row` the weights that give the output one delay before `time`."""
-        wanted = time - self.delay
-        index = bisect.bisect_right(self.nodes, wanted, key=lambda node: node[0])
-        if index in (0, len(self.nodes)):
-            row[self.nodes[max(index - 1, 0)][1]] = 1.0
-            return
-        (start, before), (end, after) = self.nodes[index - 1], self.nodes[index]
-        row[after] = (wanted - start) / (end - start)
-        row[before] = 1 - row[after]
 
 
 class ExtendedKalmanFilter(Corrected):
@@ -97,15 +65,15 @@ class ExtendedKalmanFilter(Corrected):
         self._process_variance = np.square(
             [settings.process_noise.get(*pair) for pair in zip(names, shares * scales, strict=True)]
         )
-        sizes = np.nan_to_num(np.linalg.norm(self._sense()[1] * scales, axis=1))
+        sizes = np.linalg.norm(self._sense()[1] * scales, axis=1)
         defaults = _MEASUREMENT_NOISE * np.where(sizes > 0, sizes, 1.0)
         self._noise_variance = np.square(
             [settings.noise.get(*pair) for pair in zip(design.outputs, defaults, strict=True)]
         )
-        self._pasts: dict[int, _Past] = {}
+        self._pasts: dict[int, Past] = {}
         for index, delay in enumerate(design.deadtime):
             if delay:
-                self._pasts[index] = _Past(delay, design.sample_time, count)
+                self._pasts[index] = Past(delay, design.sample_time, count, self._count)
                 count += self._pasts[index].size
         self._vector, self._covariance = np.zeros(count), np.zeros((count, count))
         # What the filter leaves unexplained is fed back slowly: it is mostly noise, and for one
@@ -113,6 +81,7 @@ class ExtendedKalmanFilter(Corrected):
         slowest = max([*design.deadtime, *settings.interval.values(), 0.0])
         self._offset_share = 1 / (10 + 3 * slowest / design.sample_time)
         self.memory |= {"vector": self._vector, "covariance": self._covariance}
+        self.memory |= {f"corrections{i}": past.corrections for i, past in self._pasts.items()}
 
     def start(self) -> None:
         self._vector.fill(np.nan)  # `_correct_state` then takes the starting state
@@ -120,15 +89,13 @@ class ExtendedKalmanFilter(Corrected):
 
     def predict(self, elapsed: float) -> None:
         self._unpack()
-        self._prior[:] = self._model.state
+        self._prior[:] = self._sample.state
         states, count = len(self._prior), self._count
         rates = np.zeros((count, count))
-        rates[:states] = self._slopes()[0].reshape(states, -1) / 2
+        rates[:states] = _usable(self._slopes()[0], states) / 2
         self._model.advance(elapsed)
         self._drifting.advance(elapsed)
-        rates[:states] += self._slopes()[0].reshape(states, -1) / 2
-        if not np.isfinite(rates).all():
-            raise IntegrationError("the model has no finite slope at the estimated state")
+        rates[:states] += _usable(self._slopes()[0], states) / 2
         ratios = self._scales[:, None] / self._scales
         span = elapsed / self._design.model.seconds_per_unit
         transition = scipy.linalg.expm(rates / ratios * span) * ratios
@@ -171,18 +138,28 @@ class ExtendedKalmanFilter(Corrected):
                 row[:count] = slopes[index]
                 expected = outputs[index] + slopes[index] @ (vector[:count] - linearised_at)
             if math.isfinite(value - expected):
-                self._update(row, value - expected, self._noise_variance[index])
-        np.clip(vector[:count], self._low, self._high, out=vector[:count])
-        self._unpack()
-        sample.state[:] = self._model.state
-        sample.parameters[self._estimated] = self._model.parameters[self._estimated]
+                correction = self._update(row, value - expected, self._noise_variance[index])
+                if index in self._pasts:
+                    self._pasts[index].withhold(sample.time, correction[:count])
+        self._publish()
 
-    def _update(self, row: Array, innovation: float, noise: float) -> None:
+    def _publish(self) -> None:
+        sample, states = self._sample, len(self._prior)
+        estimate = self._vector[: self._count]
+        np.clip(estimate, self._low, self._high, out=estimate)
+        for past in self._pasts.values():
+            estimate = np.clip(estimate - past.withheld(sample.time), self._low, self._high)
+        sample.state[:], sample.parameters[self._estimated] = estimate[:states], estimate[states:]
+
+    def _update(self, row: Array, innovation: float, noise: float) -> Array:
+        """Take in one reading, and return the change of the filter's vector."""
         spread = self._covariance @ row
         variance = max(float(row @ spread), 0.0) + noise
-        self._vector += spread * (innovation / variance)
+        correction = spread * (innovation / variance)
+        self._vector += correction
         reduced = self._covariance - np.outer(spread, spread / variance)
         self._covariance[:] = (reduced + reduced.T) / 2
+        return np.asarray(correction)
 
     def _initialise(self) -> None:
         sample, count = self._sample, self._count
@@ -191,7 +168,7 @@ class ExtendedKalmanFilter(Corrected):
         self._covariance.fill(0.0)
         self._covariance[:count, :count] = np.diag(np.square(_INITIAL_ERROR * self._scales))
         for past in self._pasts.values():
-            past.nodes.clear()
+            past.clear()
 
     def _unpack(self) -> None:
         states = len(self._prior)
@@ -200,7 +177,7 @@ class ExtendedKalmanFilter(Corrected):
 
     def _sense(self) -> tuple[Array, Array]:
         outputs, slopes = self._sensor()
-        return outputs, slopes.reshape(len(outputs), -1)
+        return outputs, _usable(slopes, len(outputs))
 
     def _linear_ranges(self, sizes: Array) -> Array:
         """Each quantity's size, cut to the distance over which the model's slopes double.
@@ -224,3 +201,8 @@ class ExtendedKalmanFilter(Corrected):
                 if moved > 0 and whole > 0:
                     ranges[index] = np.clip(step * whole / moved, 0.02 * sizes[index], sizes[index])
         return ranges
+
+
+def _usable(slopes: Array, rows: int) -> Array:
+    """A root at zero has no finite slope. Taking 0 for it lets the estimate move on from there."""
+    return np.where(np.isfinite(slopes), slopes, 0.0).reshape(rows, -1)
