@@ -19,6 +19,10 @@ PREDICTION_ENTRIES = 20_000_000
 DEADTIME_SAMPLES = 1_000_000
 TAGS = 5_000
 LOOPS = 1_000
+FIT_EQUATIONS = 5_000
+FIT_JACOBIAN_ENTRIES = 30_000_000
+GRAMIAN_VALUES = 100_000_000
+SWEEP_CASES = 100_000
 
 
 def require_at_most(amount: float, limit: int, what: str, key: str = "") -> None:

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import typer
-
 from stirloop.analysis.nonlinearity.bounds import CAVEAT, BoundsReport
 from stirloop.analysis.nonlinearity.gramians import GramianReport
 from stirloop.analysis.nonlinearity.imc_loop import ImcLoop
@@ -14,7 +12,7 @@ from stirloop.analysis.nonlinearity.wording import Wording, describe_bounds, des
 from stirloop.base.errors import InputError
 from stirloop.base.plain import plain
 from stirloop.cli.options import number
-from stirloop.cli.output import out, print_json, print_table
+from stirloop.cli.output import out, print_json, print_notes, print_table
 from stirloop.plants.builtin import load_model
 
 
@@ -54,7 +52,7 @@ def show_gramians(
         print_json(_signals(point) | {"class": fields.pop("kind")} | fields)
     else:
         _print(describe_gramians(point, report))
-    _print_notes(report.warnings, html)
+    print_notes(report.warnings, [html])
 
 
 def show_bounds(loop: ImcLoop, report: BoundsReport, html: Path | None, as_json: bool) -> None:
@@ -73,7 +71,7 @@ def show_bounds(loop: ImcLoop, report: BoundsReport, html: Path | None, as_json:
     else:
         _print(describe_bounds(loop, report))
         out.print(CAVEAT)
-    _print_notes(report.warnings, html)
+    print_notes(report.warnings, [html])
 
 
 def _signals(point: OperatingPoint) -> dict[str, Any]:
@@ -88,10 +86,3 @@ def _print(wording: Wording) -> None:
     out.print("\n".join(wording.setting), end="\n\n")
     print_table(wording.header, wording.rows)
     out.print("\n" + "\n".join(wording.findings))
-
-
-def _print_notes(warnings: Iterable[str], html: Path | None) -> None:
-    for warning in warnings:
-        typer.echo(f"warning: {warning}", err=True)
-    if html:
-        typer.echo(f"wrote {html}", err=True)

@@ -2,9 +2,9 @@
 
 import json
 import logging
-import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import structlog
@@ -13,6 +13,9 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from stirloop.base.cells import cell as cell
+from stirloop.base.errors import InputError
+from stirloop.base.files import require_new
 from stirloop.base.plain import plain
 
 # Without markup, a user's "[loops.x]" is printed as written.
@@ -38,14 +41,26 @@ def configure_logging(level: int = logging.INFO) -> None:
     )
 
 
+def require_new_files(by_option: Mapping[str, Path | None]) -> None:
+    """Refuse, before any long work, outputs that exist or that would take the same place."""
+    taken: dict[Path, str] = {}
+    for option, path in by_option.items():
+        if path:
+            require_new(path)
+            if (first := taken.setdefault(path.resolve(), option)) != option:
+                raise InputError(f"names the same file as {first}; choose another name", option)
+
+
 def print_json(result: Mapping[str, Any]) -> None:
     print(json.dumps(plain(result), allow_nan=False), flush=True)
 
 
-def cell(value: object) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "-"
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+def print_notes(warnings: Iterable[str] = (), written: Iterable[Path | None] = ()) -> None:
+    """To standard error, and unfolded."""
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    for path in filter(None, written):
+        print(f"wrote {path}", file=sys.stderr)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:

@@ -3,17 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-import typer
-
-from stirloop.analysis.nonlinearity.operating import is_stable
 from stirloop.analysis.summary import wording
 from stirloop.analysis.summary.advice import Summary
 from stirloop.analysis.summary.candidates import Candidate
 from stirloop.analysis.summary.curve import Curve
 from stirloop.analysis.summary.process import Kind, Place, Process
 from stirloop.analysis.summary.subject import Subject
+from stirloop.analysis.traits import is_stable
 from stirloop.base.files import create_text
-from stirloop.cli.output import out, print_json, print_table
+from stirloop.cli.output import out, print_json, print_notes, print_table
 
 
 def show_summary(summary: Summary, write: Path | None, html: Path | None, as_json: bool) -> None:
@@ -29,8 +27,7 @@ def show_summary(summary: Summary, write: Path | None, html: Path | None, as_jso
         print_json(_as_json(summary, text))
     else:
         _print(summary, text)
-    for path in filter(None, (write if text else None, html)):
-        typer.echo(f"wrote {path}", err=True)
+    print_notes(written=(write if text else None, html))
 
 
 def _print(summary: Summary, run_file: str | None) -> None:

@@ -17,7 +17,7 @@ from stirloop.analysis.sweep.outcome import Outcome, Result
 from stirloop.analysis.sweep.results import Results, describe
 from stirloop.base.errors import InputError, StirloopError
 from stirloop.base.files import cannot_create
-from stirloop.cli.output import out, print_json, print_table, progress_bar
+from stirloop.cli.output import out, print_json, print_notes, print_table, progress_bar
 from stirloop.cli.running import unused_path
 from stirloop.web.sweep import sweep_page
 
@@ -38,8 +38,7 @@ def execute(
     sweep: Sweep, folder: Path, jobs: int | None, scheduler: str | None, as_json: bool
 ) -> bool:
     """Returns whether every case ran and passed."""
-    for warning in sweep.warnings:
-        typer.echo(f"warning: {warning}", err=True)
+    print_notes(sweep.warnings)
     results = Results(sweep)
     files = {"csv": folder / "results.csv", "plot": folder / "plot.html"}
     with ExitStack() as stack:

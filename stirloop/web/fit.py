@@ -8,10 +8,9 @@ from plotly.graph_objects import Scatter
 from stirloop.analysis.fitting import Comparison, Fit
 from stirloop.analysis.fitting.results import INTERVAL_NOTE
 from stirloop.base.arrays import Array
-from stirloop.base.durations import SECONDS_PER
 from stirloop.models.model import Model
 from stirloop.web.curves import telling_rows
-from stirloop.web.page import COLOURS, GUIDE, Page, label, stacked_figure
+from stirloop.web.page import COLOURS, GUIDE, Page, label, stacked_figure, with_unit
 
 _MOST_POINTS = 4_000
 
@@ -33,13 +32,13 @@ def _figure(model: Model, comparison: Comparison) -> Any:
     record = comparison.record
 
     def title(name: str) -> str:
-        return f"{name} ({unit})" if (unit := model.unit_of(name)) else name
+        return with_unit(name, model.unit_of(name))
 
     titles = [text for name in record.outputs for text in (title(name), f"{name} residual")]
     figure = stacked_figure(
         titles + [title(name) for name in record.inputs], f"time ({model.time_unit})", 160
     )
-    time = record.time / SECONDS_PER[model.time_unit]
+    time = record.time / model.seconds_per_unit
 
     def draw(row: int, name: str, values: Array, **style: Any) -> None:
         rows = np.flatnonzero(np.isfinite(values))

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from plotly.graph_objects import Figure
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
+from stirloop.base.cells import cell
 from stirloop.base.files import create_text
 
 COLOURS = ("#1f5fa8", "#c0661b", "#2e8062", "#8a4f9e", "#7a6a1f", "#b0446b", "#3b8aa0", "#555555")
@@ -16,6 +18,16 @@ GUIDE = "#6b6f76"
 """For setpoints, limits and other lines that are not data."""
 ALARM = "#c62828"
 
+_AXIS = {
+    "automargin": True,
+    "gridcolor": "#e9ecf1",
+    "zerolinecolor": "#dcdfe3",
+    "title": {"standoff": 15},
+}
+# Plotly's own templates take longer to load and copy than the rest of a figure takes to make.
+_TEMPLATE = {
+    "layout": {"xaxis": _AXIS, "yaxis": _AXIS, "colorway": COLOURS, "autotypenumbers": "strict"}
+}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #202328; background: #fff;
        max-width: 1100px; margin: 2rem auto; padding: 0 1rem; }
@@ -33,16 +45,19 @@ def label(text: str) -> str:
     return re.sub(r"%(?=\{)", "%\u200b", html.escape(text, quote=False))
 
 
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def stacked_figure(y_titles: Sequence[str], x_title: str, height_each: int = 220) -> Any:
     """A Plotly figure of panels above one another that share their horizontal axis."""
     rows = len(y_titles)
-    figure = make_subplots(rows=rows, cols=1, shared_xaxes=True, vertical_spacing=0.12 / rows)
+    figure = Figure(layout={"template": _TEMPLATE})
+    make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=0.12 / rows, figure=figure)
     for row, title in enumerate(y_titles, start=1):
         figure.update_yaxes(title_text=label(title), exponentformat="e", row=row, col=1)
     figure.update_xaxes(title_text=label(x_title), row=rows, col=1)
     figure.update_layout(
-        template="plotly_white",
-        colorway=COLOURS,
         height=90 + height_each * rows,
         margin={"l": 70, "r": 20, "t": 40, "b": 50},
         legend={"orientation": "h", "yanchor": "bottom", "y": 1.0, "x": 0},
@@ -70,9 +85,9 @@ class Page:
         self._parts.append(f"<pre>{html.escape(text)}</pre>")
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        def line(cells: Sequence[object], tag: str) -> str:
-            texts = (f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in cells)
-            return "<tr>" + "".join(f"<{tag}>{html.escape(t)}</{tag}>" for t in texts) + "</tr>"
+        def line(values: Sequence[object], tag: str) -> str:
+            inner = "".join(f"<{tag}>{html.escape(cell(value))}</{tag}>" for value in values)
+            return f"<tr>{inner}</tr>"
 
         body = "".join(line(row, "td") for row in rows)
         self._parts.append(f"<table>{line(header, 'th')}{body}</table>")

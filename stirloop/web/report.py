@@ -110,11 +110,8 @@ def _scores(loop: Mapping[str, Any], history: History) -> Iterator[tuple[str, ob
 
 
 def _add_side_by_side(page: Page, columns: Mapping[str, Mapping[str, object]]) -> None:
-    def cell(value: object) -> object:
-        return "-" if value is None or value != value else value
-
     keys = dict.fromkeys(key for column in columns.values() for key in column)
-    rows = ([key, *(cell(column.get(key)) for column in columns.values())] for key in keys)
+    rows = ([key, *(column.get(key) for column in columns.values())] for key in keys)
     page.table(("", *columns), rows)
 
 

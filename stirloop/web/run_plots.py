@@ -11,7 +11,7 @@ from stirloop.base.durations import SECONDS_PER
 from stirloop.runtime.recording.layout import Layout
 from stirloop.web.curves import output_column
 from stirloop.web.history import Curve, History
-from stirloop.web.page import ALARM, COLOURS, GUIDE, label, stacked_figure
+from stirloop.web.page import ALARM, COLOURS, GUIDE, label, stacked_figure, with_unit
 
 _MODE, _ALARMS = "mode", "alarms"
 # Title: (column, factor)
@@ -121,7 +121,7 @@ def run_colours(labels: list[str]) -> dict[str, str]:
 def _title(layout: Layout, name: str, role: str = "") -> str:
     """Signals in different units never share a panel."""
     shown = f"{role} {name}" if role else output_column(layout, name) or name
-    return f"{shown} ({unit})" if (unit := layout.units.get(name)) else shown
+    return with_unit(shown, layout.units.get(name))
 
 
 def _range_without_distant_limits(data: list[Curve], limits: list[Curve]) -> list[float] | None:

@@ -10,7 +10,7 @@ from stirloop.analysis.summary.process import Process
 from stirloop.analysis.summary.subject import Subject
 from stirloop.base.plain import plain
 from stirloop.web.nonlinearity import add_bounds, add_gramians
-from stirloop.web.page import ALARM, COLOURS, GUIDE, Page, label, stacked_figure
+from stirloop.web.page import ALARM, COLOURS, GUIDE, Page, label, stacked_figure, with_unit
 
 
 def summary_page(summary: Summary, run_file: str | None) -> Page:
@@ -52,8 +52,7 @@ def _add_process(page: Page, subject: Subject) -> None:
 
 
 def _titled(process: Process, name: str) -> str:
-    unit = process.model.unit_of(name)
-    return f"{name} ({unit})" if unit else name
+    return with_unit(name, process.model.unit_of(name))
 
 
 def _steady_states(process: Process, curve: Curve) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import tomlkit
 
+from stirloop.analysis.comments import as_comments
 from stirloop.analysis.fitting.results import Fit
 
 
@@ -26,5 +27,4 @@ def fitted_model_text(fit: Fit) -> str:
         entries = ", ".join(f'{name} = "{value:.6g} s"' for name, value in fit.deadtime.items())
         notes.append(f"Deadtime belongs in the run file: deadtime = {{ {entries} }}")
     notes += [f"Warning: {warning}" for warning in fit.warnings]
-    comments = ("".join(c if c.isprintable() else " " for c in note) for note in notes)
-    return "".join(f"# {comment}\n" for comment in comments) + "\n" + tomlkit.dumps(document)
+    return as_comments(notes) + "\n" + tomlkit.dumps(document)

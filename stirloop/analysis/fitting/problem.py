@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 from stirloop.analysis.fitting.records import Record
 from stirloop.analysis.fitting.sensitivities import Simulator
 from stirloop.analysis.fitting.unknowns import Request
-from stirloop.base import capacity
 from stirloop.base.arrays import Array
+from stirloop.base.capacity import FIT_JACOBIAN_ENTRIES, require_at_most
 from stirloop.models.model import Model, Variable
 
 Mask = NDArray[np.bool_]
-JACOBIAN_ENTRIES = 30_000_000
 
 
 class Role(StrEnum):
@@ -81,7 +80,7 @@ class Problem:
                 self.series.append(Series(place, name, present, values[present], rows))
                 self.count = rows.stop
         entries = self.count * len(self.unknowns)
-        capacity.require_at_most(entries, JACOBIAN_ENTRIES, "readings times unknowns")
+        require_at_most(entries, FIT_JACOBIAN_ENTRIES, "readings times unknowns")
 
     def having(self, role: Role) -> Mask:
         return np.array([item.role is role for item in self.unknowns], dtype=bool)

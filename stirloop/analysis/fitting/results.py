@@ -9,10 +9,8 @@ from stirloop.analysis.fitting.records import Record
 from stirloop.analysis.fitting.uncertainty import CONFIDENCE
 from stirloop.analysis.fitting.unknowns import DEADTIME
 from stirloop.base.arrays import Array
+from stirloop.base.cells import Rows
 from stirloop.models.model import Model
-
-Rows = tuple[Sequence[str], list[Sequence[object]]]
-"""A table's header and rows."""
 
 INTERVAL_NOTE = (
     "The intervals assume that the equations are right, the inputs exact and the model nearly "

@@ -66,8 +66,10 @@ def noise(problem: Problem, residuals: Array) -> Array:
 
 
 def _sizes(problem: Problem) -> dict[str, float]:
-    levels = {series.output: float(np.abs(series.measured).max()) for series in problem.series}
-    return {name: max(x, 1e-3 * levels[name]) or 1.0 for name, x in problem.spread().items()}
+    sizes = problem.spread()
+    for series in problem.series:
+        sizes[series.output] = max(sizes[series.output], 1e-3 * np.abs(series.measured).max())
+    return {name: size or 1.0 for name, size in sizes.items()}
 
 
 def _deviance(problem: Problem, solution: Solution) -> float:
@@ -100,9 +102,10 @@ def _roughly(problem: Problem, free: Mask, others: Iterable[Array]) -> Solution 
     weights = 1 / problem.by_reading(_sizes(problem))
     best, costs = None, [math.inf]
     # Searching by ratios crosses decades quickly, but only plain steps can change a sign.
-    firsts = [(problem.start, True), (problem.start, False)]
-    for start, by_ratio in itertools.chain(firsts, zip(others, itertools.repeat(True))):
-        if (solution := _evaluate(problem, start, free)) is None:
+    first = _evaluate(problem, problem.start, free)
+    restarts = ((_evaluate(problem, start, free), True) for start in others)
+    for solution, by_ratio in itertools.chain([(first, True), (first, False)], restarts):
+        if solution is None:
             continue
         solution = _Search(problem, solution, weights, by_ratio).run(1e-3, _ROUGH_EVALUATIONS)
         costs.append(float(np.linalg.norm(weights * solution.residuals)))

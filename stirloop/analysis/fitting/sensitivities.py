@@ -10,13 +10,12 @@ import numpy as np
 
 from stirloop.analysis.fitting.records import Record
 from stirloop.analysis.fitting.unknowns import DEADTIME
-from stirloop.base import capacity
 from stirloop.base.arrays import Array
+from stirloop.base.capacity import FIT_EQUATIONS, require_at_most
 from stirloop.models.integrator import ABSOLUTE_TOLERANCE, IntegrationError, Integrator
 from stirloop.models.kernel import Kernel
 from stirloop.models.model import Model, Variable
 
-EQUATIONS = 5_000
 # Sensitivities start at zero and cross it, so their error is held to a part of the state's size.
 _SENSITIVITY_TOLERANCE = 1e-6
 _NUDGE = 1e-40
@@ -33,7 +32,7 @@ class Simulator:
     def __init__(self, model: Model, outputs: Sequence[str], names: Sequence[str]) -> None:
         self._model, self._outputs, self.names = model, list(outputs), list(names)
         count = len(model.states)
-        capacity.require_at_most(count * len(names), EQUATIONS, "states times unknowns")
+        require_at_most(count * len(names), FIT_EQUATIONS, "states times unknowns")
         slopes, sizes = ca.SX.sym("S", count, len(names)), ca.SX.sym("size", len(names))
 
         def total(expression: Any) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
-import casadi as ca
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
@@ -19,8 +18,9 @@ from stirloop.analysis.nonlinearity.empirical import (
 from stirloop.analysis.nonlinearity.operating import OperatingPoint
 from stirloop.analysis.nonlinearity.runs import BLOCK
 from stirloop.analysis.nonlinearity.sampling import Stretch, duration, graded_grid, lifetimes
-from stirloop.base.capacity import require_at_most
+from stirloop.base.capacity import GRAMIAN_VALUES, require_at_most
 from stirloop.base.errors import InputError, Problems
+from stirloop.models.lie import is_affine
 
 MILD_BELOW = 0.1
 """The paper calls a measure below this low, and one near 1 severe."""
@@ -31,7 +31,6 @@ _TIME_CONSTANTS = 20
 _SAMPLES_PER_RADIAN = 25
 _QUICK = 10
 _TOLERATED_GRID_ERROR = 0.01
-_MOST_STORED = 100_000_000
 
 
 class Kind(StrEnum):
@@ -160,15 +159,14 @@ def _check(size: float, pulse_s: float | None, step_s: float | None, samples: in
     for key, seconds in (("pulse", pulse_s), ("step", step_s)):
         if seconds is not None and not seconds > 0:
             problems.add(key, "must be longer than zero")
-    if samples is not None and not 2 <= samples <= _MOST_STORED:
-        problems.add("samples", f"must be from 2 to {_MOST_STORED:,}")
+    if samples is not None and not 2 <= samples <= GRAMIAN_VALUES:
+        problems.add("samples", f"must be from 2 to {GRAMIAN_VALUES:,}")
     problems.raise_any()
 
 
 def _not_affine(point: OperatingPoint) -> list[str]:
     model = point.model
-    symbols = {name: model.input_vector([name]) for name in point.inputs}
-    return [name for name, u in symbols.items() if ca.depends_on(ca.jacobian(model.rhs, u), u)]
+    return [name for name in point.inputs if not is_affine(model.rhs, model.input_vector([name]))]
 
 
 def _experiment(
@@ -202,7 +200,7 @@ def _experiment(
         experiment = Experiment(pulse_time, Stretch(width / BLOCK, BLOCK), grid, grid)
     length = sum(stretch.samples for stretch in experiment.after_displacement)
     stored = length * len(point.model.states) * max(len(point.inputs), len(point.outputs))
-    require_at_most(stored, _MOST_STORED, "stored values (samples x states x signals)", "samples")
+    require_at_most(stored, GRAMIAN_VALUES, "stored values (samples x states x signals)", "samples")
     return experiment
 
 

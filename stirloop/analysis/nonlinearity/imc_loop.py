@@ -13,8 +13,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from stirloop.analysis.nonlinearity.norms import Mismatch
-from stirloop.analysis.nonlinearity.operating import OperatingPoint, is_stable
+from stirloop.analysis.nonlinearity.operating import OperatingPoint
 from stirloop.analysis.nonlinearity.transfer import Transfer
+from stirloop.analysis.traits import is_finite, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problems
 from stirloop.models.linear import Linearizer, Roots, format_roots
@@ -87,6 +88,7 @@ class ImcLoop:
 
         self._steady_states = SteadyStates(point.model)
         self._linearizer = Linearizer(point.model, point.inputs, point.outputs)
+        self._shifts: dict[float, Shifted] = {}
         self._weight = Transfer(1.0, (), [-self._seconds / weight_s] if weight_s else ())
 
     def _check(self, lowest_order: int) -> None:
@@ -101,6 +103,11 @@ class ImcLoop:
         problems.raise_any()
 
     def shifted(self, eps: float) -> Shifted:
+        if eps not in self._shifts:
+            self._shifts[eps] = self._shift(eps)
+        return self._shifts[eps]
+
+    def _shift(self, eps: float) -> Shifted:
         nominal, output = self.point.steady, self.point.outputs[0]
         change, inputs = eps / self.gain, nominal.inputs.copy()
         inputs[self.point.input_indices] += change
@@ -110,7 +117,7 @@ class ImcLoop:
             return Shifted(eps, change, None, None)
         linear = self._linearizer.at(steady.state, steady.inputs)
         moved = steady.outputs[output] - nominal.outputs[output]
-        if not all(np.isfinite(part).all() for part in (moved, linear.b, linear.c, linear.d)):
+        if not (math.isfinite(moved) and is_finite(linear)):
             return Shifted(eps, change, None, None)
         return Shifted(eps, change, moved, Transfer.of(linear) if is_stable(linear) else None)
 

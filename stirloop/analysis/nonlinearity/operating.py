@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stirloop.analysis.traits import is_finite, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problems, unknown
 from stirloop.models.linear import Linearizer, LinearModel, format_roots
@@ -57,12 +58,6 @@ def _scales(values: Array, variables: Sequence[Variable]) -> Array:
     return np.where(np.abs(values) > _NEGLIGIBLE * typical, values, typical)
 
 
-def is_stable(linear: LinearModel) -> bool:
-    """Whether every mode dies away, which an integrator's does not."""
-    poles = linear.poles()
-    return bool(poles.real.max() < -1e-12 * np.abs(poles).max())
-
-
 def operating_point(
     model: Model, inputs: Mapping[str, float | None] | None = None, outputs: Sequence[str] = ()
 ) -> OperatingPoint:
@@ -73,12 +68,11 @@ def operating_point(
     """
     chosen = dict(inputs or dict.fromkeys(model.input_names))
     names = tuple(outputs or model.output_names[len(model.states) :] or model.state_names)
-    _check_names(model, tuple(chosen), names)
+    check_signals(model, tuple(chosen), names)
     values = {name: value for name, value in chosen.items() if value is not None}
     steady, warnings = _steady_state(model, values)
     linear = Linearizer(model, tuple(chosen), names).at(steady.state, steady.inputs)
-    parts = (linear.a, linear.b, linear.c, linear.d, [steady.outputs[name] for name in names])
-    if not all(np.isfinite(part).all() for part in parts):
+    if not (is_finite(linear) and np.isfinite([steady.outputs[name] for name in names]).all()):
         message = "the equations have no finite slope at the steady state; choose another input"
         raise InputError(message, file=model.source.name)
     if not is_stable(linear):
@@ -96,10 +90,10 @@ def operating_point(
     return OperatingPoint(model, tuple(chosen), names, steady, linear, tuple(warnings))
 
 
-def _check_names(model: Model, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+def check_signals(model: Model, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    if not model.inputs:
+        raise InputError("has no inputs, so nothing can control it", file=model.source.name)
     problems = Problems()
-    if not inputs:
-        problems.add("inputs", "the model has none, and nonlinearity is measured from an input")
     for kind, names, known in (
         ("input", inputs, model.input_names),
         ("output", outputs, model.output_names),

@@ -10,7 +10,6 @@ import numpy as np
 from stirloop.analysis.nonlinearity.operating import OperatingPoint
 from stirloop.analysis.nonlinearity.sampling import Stretch
 from stirloop.base.arrays import Array
-from stirloop.models.compiler import compiled
 from stirloop.models.kernel import Kernel
 from stirloop.models.model import Model
 
@@ -47,7 +46,7 @@ class Runner:
         self._state_scales, self._output_scales = point.state_scales, point.output_scales[:, None]
         self._steady_outputs = np.array([[point.steady.outputs[name]] for name in point.outputs])
         self._parameters = point.model.parameter_values
-        self._kernel = Kernel(compiled(_block(point.model, point.outputs)))
+        self._kernel = Kernel(_block(point.model, point.outputs), compile=True)
 
     def run(
         self,

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from stirloop.analysis.papers.claim import Claim, Verdict
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.recording.reader import LoopRecord, Store
@@ -56,17 +55,3 @@ class Cases:
             self.stores[name] = asyncio.run(Execution(plan, options).run())
         store = self.stores[name]
         return Response(LoopRecord(store, store.choose_loop(loop)))
-
-
-def judged(
-    paper: str,
-    case: str,
-    printed: str,
-    ours: str,
-    holds: object,
-    *,
-    nearly: object = False,
-    expected: Verdict = Verdict.HOLDS,
-) -> Claim:
-    otherwise = Verdict.APPROXIMATE if nearly else Verdict.NOT_REPRODUCED
-    return Claim(paper, case, printed, ours, Verdict.HOLDS if holds else otherwise, expected)

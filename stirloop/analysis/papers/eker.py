@@ -1,14 +1,15 @@
-"""The closed-loop results of Eker and Nikolaou: linear IMC on nonlinear reactors."""
+"""The results of Eker and Nikolaou: linear IMC on nonlinear reactors."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from stirloop.analysis.papers.cases import Cases, Response, judged
-from stirloop.analysis.papers.claim import Claim, Verdict
+from stirloop.analysis.papers import eker_bounds
+from stirloop.analysis.papers.cases import Cases, Response
+from stirloop.analysis.papers.claim import Claim, Verdict, judged
 
-_claim = partial(judged, "Eker and Nikolaou")
+_claim = partial(judged, eker_bounds.PAPER)
 
 
 def _late_error(run: Response) -> float:
@@ -17,6 +18,11 @@ def _late_error(run: Response) -> float:
 
 
 def claims(case: Cases) -> Iterator[Claim]:
+    yield from _closed_loop(case)
+    yield from eker_bounds.claims()
+
+
+def _closed_loop(case: Cases) -> Iterator[Claim]:
     for name, label, printed, settles, expected in (
         ("tracked", "two CSTRs, step 4.2e-3", "tracked", True, Verdict.HOLDS),
         ("limit_cycle", "two CSTRs, step 5.2e-3", "fails", False, Verdict.HOLDS),

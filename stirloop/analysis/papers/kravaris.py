@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
-from stirloop.analysis.papers.cases import Cases, judged
-from stirloop.analysis.papers.claim import Claim
+from stirloop.analysis.papers.cases import Cases
+from stirloop.analysis.papers.claim import Claim, judged
 
 _claim = partial(judged, "Kravaris 1994")
 

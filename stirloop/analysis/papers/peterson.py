@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from stirloop.analysis.papers.cases import Cases, Response, judged
-from stirloop.analysis.papers.claim import Claim, Verdict
+from stirloop.analysis.papers.cases import Cases, Response
+from stirloop.analysis.papers.claim import Claim, Verdict, judged
 from stirloop.base.arrays import Array
 from stirloop.models.integrator import Integrator
 from stirloop.models.model import Model

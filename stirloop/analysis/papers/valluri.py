@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from stirloop.analysis.papers.cases import Cases, judged
-from stirloop.analysis.papers.claim import Claim
+from stirloop.analysis.papers.cases import Cases
+from stirloop.analysis.papers.claim import Claim, judged
 from stirloop.plants.builtin import load_model
 
 _claim = partial(judged, "Valluri 1998")

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stirloop.analysis.summary.measures import Measures
+from stirloop.analysis.summary.nonlinearity import Nonlinearity
 from stirloop.analysis.summary.process import Kind, Process
 from stirloop.analysis.summary.timing import Pace, round_down, time_constant, written
 from stirloop.analysis.sweep.edits import law_keys
@@ -29,7 +29,11 @@ class Candidate:
 
 
 def candidates(
-    process: Process, measures: Measures, pace: Pace, table: Mapping[str, Any], sample_time: float
+    process: Process,
+    measures: Nonlinearity,
+    pace: Pace,
+    table: Mapping[str, Any],
+    sample_time: float,
 ) -> Iterator[Candidate]:
     """`table` and `sample_time` are the loop's as the user has it."""
     if table["law"] == "batch_target":  # no other law aims at the end of a batch
@@ -53,7 +57,7 @@ def linear_twin(candidate: Candidate) -> Candidate | None:
     return replace(candidate, law=law) if law else None
 
 
-def _laws(process: Process, measures: Measures, table: Mapping[str, Any]) -> list[str]:
+def _laws(process: Process, measures: Nonlinearity, table: Mapping[str, Any]) -> list[str]:
     if not process.square or 0 in process.relative_orders.values() or table.get("output_limits"):
         return ["nonlinear_dmc"]
     linear = ["imc"] if measures.linear_throughout and process.stable else []

@@ -1,4 +1,7 @@
-"""Following steady states along one input, round their folds (pseudo-arclength continuation)."""
+"""Following steady states along one input, round their folds (pseudo-arclength continuation).
+
+`models.steady` goes to one given value and stops at a fold, since beyond it lies another branch.
+"""
 
 from collections.abc import Callable
 
@@ -27,6 +30,7 @@ class Continuation:
         self._system.arguments[2][:] = model.parameter_values
         self.origin = np.append(start.state, start.inputs[self._slot])
         self._scales = np.append(model.state_scales, span)
+        self._directions: dict[bytes, Array] = {}
         self._low = np.array([state.min for state in model.states]) - 1e-9 * model.state_scales
         self._high = np.array([state.max for state in model.states]) + 1e-9 * model.state_scales
 
@@ -39,7 +43,9 @@ class Continuation:
     def tangent(self, point: Array, heading: Array) -> Array:
         """The curve's direction that goes on along `heading`, of length 1 once scaled."""
         sizes = self._sizes(point)
-        direction = np.linalg.svd(self._scaled(point, sizes)[1])[2][-1]
+        if (key := point.tobytes()) not in self._directions:
+            self._directions[key] = np.linalg.svd(self._scaled(point, sizes)[1])[2][-1]
+        direction = self._directions[key]
         return np.asarray(sizes * direction * (1 if direction @ (heading / sizes) >= 0 else -1))
 
     def follow(self, sign: int, window: tuple[float, float]) -> tuple[list[Array], bool]:

@@ -4,15 +4,16 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache
 
 import numpy as np
 
-from stirloop.analysis.nonlinearity.operating import is_stable
 from stirloop.analysis.summary.continuation import Continuation
+from stirloop.analysis.traits import is_minimum_phase, is_stable
 from stirloop.base.arrays import Array
 from stirloop.controllers.limits import InputLimits
 from stirloop.models.kernel import Kernel
-from stirloop.models.linear import Linearizer, LinearModel, right_half_plane
+from stirloop.models.linear import Linearizer, LinearModel
 from stirloop.models.model import Model
 from stirloop.models.steady import SteadyState
 
@@ -52,27 +53,28 @@ class Curve:
     """The lowest and highest setpoints that need no input beyond a limit and no peak crossed."""
 
 
-def is_minimum_phase(linear: LinearModel) -> bool:
-    return not len(right_half_plane(linear.zeros(), linear.a))
-
-
 def trace_curve(
     model: Model, name: str, output: str, start: SteadyState, limits: InputLimits
 ) -> Curve:
     path = Continuation(model, name, start, limits.span)
     linearizer = Linearizer(model, [name], [output])
     value = Kernel(model.function("output", [model.outputs[output]]))
+    value.arguments[2][:] = model.parameter_values
     here, far = float(path.origin[-1]), _WITHOUT_LIMIT * limits.span
     low, high = min(here, max(limits.low, here - far)), max(here, min(limits.high, here + far))
 
     def inside(point: Array) -> bool:
         return bool(low <= point[-1] <= high)
 
+    @cache  # several tests ask about each point
+    def linear_at(point: bytes) -> LinearModel:
+        return linearizer.at(*path.split(np.frombuffer(point)))
+
     def linear(point: Array) -> LinearModel:
-        return linearizer.at(*path.split(point))
+        return linear_at(point.tobytes())
 
     def mark(kind: Mark, point: Array) -> Landmark:
-        y = value(*path.split(point), model.parameter_values)[0].item(0)
+        y = value(*path.split(point))[0].item(0)
         edge = min(low, high, key=lambda end: abs(end - point[-1]))
         # Where a flow is shut off, poles and zeros reach the origin and the steady states end.
         if kind is Mark.LIMIT or abs(edge - point[-1]) < _AT_LIMIT * limits.span:

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stirloop.analysis.summary.curve import is_minimum_phase
+from stirloop.analysis.nonlinearity.operating import check_signals
 from stirloop.analysis.summary.process import Kind, Process
+from stirloop.analysis.traits import is_minimum_phase
 from stirloop.base.document import Document
-from stirloop.base.errors import InputError, Problems, unknown
+from stirloop.base.errors import InputError
 from stirloop.controllers.build import resolve_limits
 from stirloop.controllers.operating import describe
 from stirloop.controllers.settings import LimitSettings
@@ -34,7 +35,7 @@ def run_for_model(
     """The run, whose law is only a placeholder, and a sentence on each default that was taken."""
     model, notes = load_model(name), []
     outputs = list(dict.fromkeys([*outputs, *setpoint]))
-    _check_names(model, list(inputs), outputs)
+    check_signals(model, list(inputs), outputs)
     initial = _steady_at(model, {key: v for key, v in inputs.items() if v is not None})
     model = model.with_values(initial=initial)
     chosen = list(inputs) or list(model.input_names[: len(outputs) or 1])
@@ -61,20 +62,6 @@ def run_for_model(
     plant = {"plant": start} if start else {}
     tables = {"model": name, **plant, "loops": {"_".join(outputs): loop | start}}
     return Sources(Document.of(tables, name), Path()), notes
-
-
-def _check_names(model: Model, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    problems = Problems()
-    if not model.inputs:
-        raise InputError("has no inputs, so nothing can control it", file=model.source.name)
-    for kind, names, known in (
-        ("input", inputs, model.input_names),
-        ("output", outputs, model.output_names),
-    ):
-        for name in names:
-            if name not in known:
-                problems.add("", unknown(kind, name, known))
-    problems.raise_any()
 
 
 def _steady_at(model: Model, values: Mapping[str, float]) -> dict[str, float]:

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from stirloop.analysis.nonlinearity.operating import is_stable
-from stirloop.analysis.summary.curve import Curve, Mark, is_minimum_phase, trace_curve
+from stirloop.analysis.summary.curve import Curve, Mark, trace_curve
+from stirloop.analysis.traits import has_integrator, is_finite, is_minimum_phase, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
 from stirloop.controllers.limits import InputLimits
@@ -84,14 +84,14 @@ class Process:
         if not any(point for _, point in found):
             found = [("rest", operating.nominal or self._balanced(self.initial.outputs))]
         places = [Place(role, point, operating.linear(point)) for role, point in found if point]
-        return [place for place in places if _is_finite(place.linear)]
+        return [place for place in places if is_finite(place.linear)]
 
     @cached_property
     def kind(self) -> Kind:
         if not self._steady:
             return Kind.BATCH
         linear = self._steady[-1].linear
-        if not _has_integrator(linear):
+        if not has_integrator(linear):
             return Kind.CONTINUOUS
         # A batch ends in one of many steady states, which the setpoint does not decide.
         system = np.block([[linear.a, linear.b], [linear.c, linear.d]])
@@ -110,7 +110,7 @@ class Process:
     def linear(self) -> LinearModel:
         """At the last setpoint, or for a batch at its start."""
         linear = self.places[-1].linear if self.places else self.operating.linear(self.initial)
-        if not _is_finite(linear):
+        if not is_finite(linear):
             message = "the equations have no finite slopes at the initial values; change those"
             raise InputError(message, file=self.model.source.name)
         return linear
@@ -119,7 +119,7 @@ class Process:
     def _on_the_way(self) -> list[LinearModel]:
         between = self.operating.along(self.setpoints) if self.kind is Kind.CONTINUOUS else []
         linears = [*(p.linear for p in self.places), *map(self.operating.linear, between)]
-        return list(filter(_is_finite, linears))
+        return list(filter(is_finite, linears))
 
     @property
     def stable(self) -> bool | None:
@@ -162,7 +162,7 @@ class Process:
     def _settled(self, setpoint: Mapping[str, float]) -> SteadyState | None:
         reach = self.operating.reach(setpoint)
         nominal = self.operating.nominal
-        if nominal is None or _has_integrator(self.operating.linear(nominal)):
+        if nominal is None or has_integrator(self.operating.linear(nominal)):
             return reach.point or self._balanced(setpoint)
         return None if reach.trouble else reach.point
 
@@ -171,17 +171,6 @@ class Process:
         with contextlib.suppress(NoSteadyStateError):
             return self.operating.steady.at_outputs(outputs, self.initial)
         return None
-
-
-def _is_finite(linear: LinearModel) -> bool:
-    return all(np.isfinite(part).all() for part in (linear.a, linear.b, linear.c, linear.d))
-
-
-def _has_integrator(linear: LinearModel) -> bool:
-    if not np.isfinite(linear.a).all():
-        return False
-    rates = np.abs(linear.poles())
-    return bool(rates.min() <= 1e-11 * rates.max())
 
 
 def _has_full_rank(matrix: Array) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from stirloop.analysis.summary.measures import Measures, measure
+from stirloop.analysis.summary.nonlinearity import Nonlinearity, measure
 from stirloop.analysis.summary.process import Process
 from stirloop.analysis.summary.timing import Pace, choose_pace, time_constant, written
 from stirloop.base.errors import under
@@ -26,7 +26,7 @@ class Subject:
     sample_time: float
     process: Process
     pace: Pace
-    measures: Measures
+    measures: Nonlinearity
     last_change: float
     """When the setpoints reach their final values, in seconds."""
 

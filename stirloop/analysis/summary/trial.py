@@ -44,8 +44,8 @@ def try_draft(draft: Draft, sources: Sources, plant: str, parameters: dict[str, 
         with simulated(sources.with_tables(tables)) as store:
             outcome = outcome_of(store)
             records = {name: LoopRecord(store, name) for name in names}
-            blamed = [name for name in names if f"loop {name} ended in fault" in outcome.reason]
             if outcome.result in (Result.FAULT, Result.DIVERGED):
+                blamed = [name for name in names if "fault" in records[name]["mode"][-1:]]
                 trial.failures = dict.fromkeys(blamed or names, outcome.reason)
                 return trial
             converging = [_judge(draft, s, records[s.name], noisy, trial) for s in draft.subjects]

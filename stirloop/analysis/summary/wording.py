@@ -1,20 +1,19 @@
 """A summary as sentences and tables, which the terminal, the page and the JSON share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from stirloop.analysis.nonlinearity.operating import is_stable
 from stirloop.analysis.summary.advice import Summary, failure
 from stirloop.analysis.summary.candidates import Candidate
 from stirloop.analysis.summary.curve import Curve, Landmark, Mark
 from stirloop.analysis.summary.process import Kind, Process
 from stirloop.analysis.summary.subject import Subject
 from stirloop.analysis.summary.timing import written
+from stirloop.analysis.traits import is_stable
+from stirloop.base.cells import Rows
 from stirloop.base.durations import format_duration
 from stirloop.controllers.operating import describe
 from stirloop.models.linear import format_roots
-
-Table = tuple[tuple[str, ...], list[tuple[object, ...]]]
 
 _LAWS = {
     "imc": "The process is close to linear over the input's whole range, so linear IMC is enough.",
@@ -40,10 +39,10 @@ def title(subject: Subject) -> str:
     return f"Loop {subject.name}: {', '.join(process.inputs)} -> {', '.join(process.outputs)}"
 
 
-def places_table(process: Process) -> Table:
+def places_table(process: Process) -> Rows:
     unit = process.model.time_unit
     header = ("", "outputs", "inputs", "stable", "gain", f"poles (1/{unit})", f"zeros (1/{unit})")
-    rows: list[tuple[object, ...]] = []
+    rows: list[Sequence[object]] = []
     for place in process.places:
         linear, inputs = place.linear, place.steady.inputs[process.slots]
         gains = linear.gain().tolist() if process.kind is Kind.CONTINUOUS else []
@@ -226,8 +225,8 @@ def _why_estimator(process: Process, estimator: str) -> str:
     return f"{text}."
 
 
-def trials_table(summary: Summary) -> Table:
-    rows: list[tuple[object, ...]] = [
+def trials_table(summary: Summary) -> Rows:
+    rows: list[Sequence[object]] = [
         (trial.plant, output, format_duration(trial.settling_time_s[output]), f"{error:.2g}")
         for trial in summary.trials
         for output, error in trial.final_error.items()

@@ -4,7 +4,7 @@ import itertools
 import math
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +19,6 @@ from stirloop.analysis.sweep.run_files import (
     read_named_files,
 )
 from stirloop.analysis.sweep.settings import (
-    MOST_CASES,
     Span,
     SweepSettings,
     Values,
@@ -27,7 +26,7 @@ from stirloop.analysis.sweep.settings import (
     from_command_line,
     parse_values,
 )
-from stirloop.base.capacity import require_at_most
+from stirloop.base.capacity import SWEEP_CASES, require_at_most
 from stirloop.base.durations import parse_duration
 from stirloop.base.errors import InputError, Problem, Problems, under
 from stirloop.runtime.plan import Plan
@@ -106,17 +105,15 @@ class Sweep:
 
     def _cases(self) -> list[Case]:
         variants = list(self.variants) or [""]
+        axes = self.axes.values()
+        count = self.samples or math.prod(a.steps if isinstance(a, Span) else len(a) for a in axes)
+        require_at_most(count * len(variants), SWEEP_CASES, "cases", "sweep")
+        rows: Iterable[tuple[Any, ...]]
         if self.samples:
-            columns = [
-                _drawn(key, item, self.samples, self.seed) for key, item in self.axes.items()
-            ]
-            count, rows = self.samples, zip(*columns, strict=True) if columns else iter([()])
+            columns = [_drawn(key, item, count, self.seed) for key, item in self.axes.items()]
+            rows = zip(*columns, strict=True) if columns else [()]
         else:
-            columns = [
-                item.grid() if isinstance(item, Span) else item for item in self.axes.values()
-            ]
-            count, rows = math.prod(map(len, columns)), itertools.product(*columns)
-        require_at_most(count * len(variants), MOST_CASES, "cases", "sweep")
+            rows = itertools.product(*(a.grid() if isinstance(a, Span) else a for a in axes))
         # Every variant meets the same plants, and an interrupted sweep has some of each.
         drafts = [(v, dict(zip(self.axes, row, strict=True))) for row in rows for v in variants]
         used = {key for draft in drafts for key in self._tuning_keys(*draft)}

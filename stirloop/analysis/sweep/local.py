@@ -32,6 +32,7 @@ class _Worker:
             [sys.executable, "-P", "-m", "stirloop.analysis.sweep.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            # Threads slow matrices this small, and could change the last digit between workers.
             env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "TMPDIR": scratch},
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),

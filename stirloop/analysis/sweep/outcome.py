@@ -67,7 +67,6 @@ def simulated(sources: Sources) -> Iterator[Store]:
     """The recording of a run that logs nothing. It lasts as long as the block."""
     with tempfile.TemporaryDirectory(prefix="stirloop-") as scratch:
         options = Options(Path(scratch, "run.sqlite"), speed=math.inf, durable=False)
-        # Threads slow matrices this small, and could change the last digit between workers.
         with _silence(), np.errstate(all="ignore"):
             yield asyncio.run(Execution(Plan(sources), options).run())
 

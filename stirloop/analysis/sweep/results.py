@@ -5,13 +5,14 @@ import json
 import math
 import statistics
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from stirloop.analysis.sweep.cases import Case, Sweep
 from stirloop.analysis.sweep.outcome import Outcome, Result
 from stirloop.analysis.sweep.run_files import run_file_text
+from stirloop.base.cells import Rows
 from stirloop.base.files import cannot_create, create_text
 from stirloop.runtime.recording.export import spreadsheet_safe
 
@@ -72,18 +73,18 @@ class Results:
         found = Counter(o.result for case, o in self.finished if variant in (None, case.variant))
         return {str(result): found[result] for result in Result}
 
-    def overview(self) -> tuple[list[str], list[list[Any]]]:
+    def overview(self) -> Rows:
         """A header, and a row of counts and IAE for each variant."""
         seen = [result for result, count in self.counts().items() if count]
         scored = self.sweep.scored
         figures = [f"{which} IAE {name}" for name in scored for which in ("median", "largest")]
-        rows = []
+        rows: list[Sequence[object]] = []
         for variant in self.sweep.variants or [""]:
             counts = self.counts(variant)
             row: list[Any] = [variant or "all", *(counts[result] for result in seen)]
             for name in scored:
                 values = self._errors(name, variant)
-                row += [statistics.median(values), max(values)] if values else ["-", "-"]
+                row += [statistics.median(values), max(values)] if values else [None, None]
             rows.append(row)
         return ["variant", *seen, *figures], rows
 

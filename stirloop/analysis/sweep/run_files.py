@@ -8,6 +8,7 @@ from typing import Any
 
 import tomlkit
 
+from stirloop.analysis.comments import as_comments
 from stirloop.plants.builtin import builtin_names
 from stirloop.runtime.sources import Sources
 
@@ -53,9 +54,7 @@ def run_file_text(tables: Tables, folder: Path, destination: Path | None, commen
         for key in ("events", "expect")
         if (items := tables.pop(key, None))
     }
-    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in comment)
-    header = "".join(f"# {line}\n" for line in printable.splitlines())
-    return header + tomlkit.dumps(tables | plant | {"loops": loops} | lists)
+    return as_comments([comment]) + tomlkit.dumps(tables | plant | {"loops": loops} | lists)
 
 
 def _paths(tables: Tables) -> Iterator[tuple[Tables, str, bool]]:

@@ -9,11 +9,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from stirloop.base.capacity import SWEEP_CASES
 from stirloop.base.durations import parse_duration
 from stirloop.base.errors import InputError
 from stirloop.base.settings import Count, Flag, Settings
-
-MOST_CASES = 100_000
 
 
 class Span(Settings):
@@ -21,7 +20,7 @@ class Span(Settings):
 
     start: Any = Field(alias="from")
     to: Any
-    steps: Annotated[Count, Field(ge=2, le=MOST_CASES)] = 3
+    steps: Annotated[Count, Field(ge=2, le=SWEEP_CASES)] = 3
     """Values in a grid, with both ends. A random sample takes any value between the ends."""
     log: Flag = False
     """Even in the logarithm, for a range over decades."""
@@ -61,7 +60,7 @@ class Span(Settings):
 
 
 class SweepSettings(Settings):
-    samples: Annotated[Count, Field(ge=1, le=MOST_CASES)] | None = None
+    samples: Annotated[Count, Field(ge=1, le=SWEEP_CASES)] | None = None
     """The size of a random sample; by default the whole grid is run."""
     seed: Count = 0
     vary: dict[str, Any] = {}

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from stirloop.base.errors import InputError
 from stirloop.base.files import require_new
 from stirloop.cli.options import Json, duration, number, numbers
 
@@ -61,15 +60,12 @@ def summary(
     """
     from stirloop.analysis.summary.advice import summarise_file
     from stirloop.cli.nonlinearity import input_values
-    from stirloop.cli.output import err
+    from stirloop.cli.output import err, require_new_files
     from stirloop.cli.summary import show_summary
 
-    for path in filter(None, (write, html)):
-        require_new(path)
-    if write and html and write.resolve() == html.resolve():
-        raise InputError("names the same file as --write", "--html")
-    if len(outputs or ()) == len(setpoint or ()) == 1 and outputs and setpoint:
-        setpoint = setpoint if "=" in setpoint[0] else [f"{outputs[0]}={setpoint[0]}"]
+    require_new_files({"--write": write, "--html": html})
+    if outputs and setpoint and len(outputs) == len(setpoint) == 1 and "=" not in setpoint[0]:
+        setpoint = [f"{outputs[0]}={setpoint[0]}"]
     pairing = input_values(inputs or ()), outputs or (), numbers(setpoint, "--setpoint")
     with err.status("reading") as status:
         found = summarise_file(file, *pairing, report=status.update)

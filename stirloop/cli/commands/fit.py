@@ -67,15 +67,19 @@ def fit(
     """
     from stirloop.analysis import fitting
     from stirloop.analysis.fitting.results import INTERVAL_NOTE
-    from stirloop.base.files import create_text, require_new
+    from stirloop.base.files import create_text
     from stirloop.base.table import read_table
-    from stirloop.cli.output import err, out, print_json, print_table
+    from stirloop.cli.output import (
+        err,
+        out,
+        print_json,
+        print_notes,
+        print_table,
+        require_new_files,
+    )
     from stirloop.plants.builtin import load_model
 
-    if html and output and html.resolve() == output.resolve():
-        raise InputError("is also given as --html; choose another name", "--output")
-    for path in filter(None, (html, output)):
-        require_new(path)
+    require_new_files({"--output": output, "--html": html})
     request = fitting.Request(
         [name.strip() for names in estimate for name in names.split(",") if name.strip()],
         {n: _value(n, text, "--set") for n, text in options.assignments(values, "--set").items()},
@@ -110,10 +114,7 @@ def fit(
             print_table(header, rows)
             out.print()
         out.print(INTERVAL_NOTE)
-    for warning in result.warnings:
-        typer.echo(f"warning: {warning}", err=True)
-    for path in filter(None, (output, html)):
-        typer.echo(f"wrote {path}", err=True)
+    print_notes(result.warnings, (output, html))
 
 
 def _value(name: str, text: str, option: str) -> float:

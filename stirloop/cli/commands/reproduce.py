@@ -8,7 +8,7 @@ import typer
 from stirloop.base.errors import InputError, unknown
 from stirloop.cli import options
 
-_PARTS = ("valluri", "kravaris", "peterson", "eker", "measures")
+_PARTS = ("valluri", "kravaris", "peterson", "eker", "hahn")
 
 
 def register(app: typer.Typer) -> None:
@@ -37,7 +37,7 @@ def reproduce(
     import logging
     import tempfile
 
-    from stirloop.analysis.papers import eker, kravaris, measures, peterson, valluri
+    from stirloop.analysis.papers import eker, hahn, kravaris, peterson, valluri
     from stirloop.analysis.papers.cases import Cases
     from stirloop.analysis.papers.claim import Claim
     from stirloop.base.files import require_new
@@ -54,7 +54,7 @@ def reproduce(
     with tempfile.TemporaryDirectory(prefix="stirloop-") as folder, output.progress_bar() as bar:
         cases, claims = Cases(Path(folder)), list[Claim]()
         for part in bar.track(chosen, description="Reproducing"):
-            claims += closed_loop[part].claims(cases) if part in closed_loop else measures.claims()
+            claims += closed_loop[part].claims(cases) if part in closed_loop else hahn.claims()
         header = "paper", "case", "printed", "ours", "verdict"
         rows = [(c.paper, c.case, c.printed, c.ours, c.verdict) for c in claims]
         if html:

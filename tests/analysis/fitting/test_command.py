@@ -71,7 +71,7 @@ def test_missing_inputs_and_other_units_are_pointed_out(cli, tmp_path):
         (["--set", "u=1"], "read from the data"),
         (["--decimal", "dot"], "choose from point, comma"),
         (["--output", "lag.csv"], "never overwritten"),
-        (["--output", "same", "--html", "same"], "also given as --html"),
+        (["--output", "same", "--html", "same"], "same file as --output"),
     ],
 )
 def test_bad_options_are_refused_and_nothing_is_written(cli, tmp_path, arguments, message):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from stirloop.analysis.fitting import Record, Request, build_records, fit
+from stirloop.analysis.fitting import Record, Request, build_records, fit, search
 from stirloop.analysis.fitting.sensitivities import Simulator
 from stirloop.base.document import Document
 from stirloop.base.errors import InputError
@@ -171,10 +171,11 @@ def test_a_bound_is_kept_and_pointed_out(tmp_path):
     assert result.warnings == ["tau ended on its lower bound, 50; check the bound and the model"]
 
 
-def test_trials_that_blow_up_are_survived_unless_all_of_them_do():
+def test_trials_that_blow_up_are_survived_unless_all_of_them_do(monkeypatch):
     model = model_of(parameters={"k": 1}, states={"x": 1}, inputs={}, derivatives={"x": "k * x^2"})
     time = np.linspace(0, 9, 30)
     record = Record("", time, {}, {"x": 1 / (1 - 0.1 * time)})
+    assert fit(model, [record], Request(["k"], {"k": 0.05})).parameters["k"] == pytest.approx(0.1)
+    monkeypatch.setattr(search, "_RESTARTS", 1)  # each of these uses up all the integrator's steps
     with pytest.raises(InputError, match="no finite solution"):
         fit(model, [record], Request(["k"], {"k": 1e3}))
-    assert fit(model, [record], Request(["k"], {"k": 0.05})).parameters["k"] == pytest.approx(0.1)

@@ -12,6 +12,7 @@ from stirloop.analysis.nonlinearity.bounds import bounds_at, measure_bounds, sma
 from stirloop.analysis.nonlinearity.imc_loop import ImcLoop, Norm, Obstacle
 from stirloop.analysis.nonlinearity.operating import operating_point
 from stirloop.analysis.nonlinearity.setpoints import setpoint_range
+from stirloop.analysis.papers import eker_bounds
 from stirloop.base.errors import InputError
 from stirloop.plants.builtin import load_model
 
@@ -23,14 +24,19 @@ EXAMPLES = {
 }
 # Every cell of their Tables 2, 4 and 6 to 10, as an independent implementation recomputes it.
 CELLS = list(csv.DictReader(Path(__file__).with_name("eker_nikolaou.csv").read_text().splitlines()))
-NO_LIMITS = -math.inf, math.inf
+
+
+@cache
+def example_point(example):
+    name, inputs, output, *_ = EXAMPLES[example]
+    return operating_point(load_model(name), inputs, [output])
 
 
 @cache
 def loop_of(example, lag, norm="2", weight=0, delay=0):
-    name, inputs, output, seconds, order = EXAMPLES[example]
+    *_, seconds, order = EXAMPLES[example]
     return ImcLoop(
-        operating_point(load_model(name), inputs, [output]),
+        example_point(example),
         filter_s=lag * seconds,
         filter_order=order,
         norm=Norm(norm),
@@ -53,6 +59,12 @@ def test_meets_the_recomputed_tables(cell):
     assert found.nu_max * (1 - found.gamma) == pytest.approx(eta_min * (1 + gamma), rel=0.005)
     if gamma < 0.9:
         assert found.nu_max == pytest.approx(float(cell["nu_max"]), rel=0.01)
+
+
+def test_every_claim_has_its_documented_verdict():
+    found = list(eker_bounds.claims())
+    assert [claim for claim in found if claim.verdict is not claim.expected] == []
+    assert len(found) == 23
 
 
 @pytest.mark.parametrize(
@@ -100,7 +112,9 @@ def test_smallest_filters(delay, minutes):
     ],
 )
 def test_setpoints_end_where_gamma_reaches_one(example, lag, eps):
-    high = setpoint_range(loop_of(example, lag), NO_LIMITS).high
+    loop, (start,) = loop_of(example, lag), EXAMPLES[example][1].values()
+    upwards = sorted((start, loop.gain * math.inf))
+    high = setpoint_range(loop, upwards).high
     assert (high.eps, high.obstacle) == (pytest.approx(eps, rel=1e-3), Obstacle.GAMMA)
 
 

@@ -2,9 +2,6 @@ import shlex
 
 import pytest
 
-from stirloop.analysis.papers.claim import Verdict
-from stirloop.analysis.papers.measures import claims
-
 VUSSE = "van_de_vusse --input D=19.19 --output CB --filter '1 min' --filter-order 1"
 
 
@@ -100,10 +97,3 @@ def test_bad_input_is_explained(analyze, line, message):
     result = analyze(line)
     assert result.status == 2
     assert message in result.err
-
-
-def test_every_claim_of_the_two_papers_has_its_documented_verdict():
-    found = list(claims())
-    assert [claim for claim in found if claim.verdict is not claim.expected] == []
-    verdicts = {claim.printed: claim.verdict for claim in found}
-    assert verdicts["8"] is verdicts["94"] is Verdict.NOT_REPRODUCED

@@ -9,18 +9,13 @@ from scipy.linalg import solve_continuous_lyapunov
 from stirloop.analysis.nonlinearity.balancing import balance
 from stirloop.analysis.nonlinearity.gramians import Kind, measure_gramians
 from stirloop.analysis.nonlinearity.operating import operating_point
+from stirloop.analysis.papers import hahn
+from stirloop.analysis.papers.claim import Verdict
 from stirloop.base.errors import InputError
 from stirloop.models.compiler import find_compiler
 from stirloop.plants.builtin import load_model
 from tests.tools import require
 
-# Hahn and Edgar's examples: model, steady input, outputs, then pulse and step in s, and samples.
-CASES = {
-    "1": ("dimensionless_cstr", 1, ["x2"], 1, 0.01, 2000),
-    "2": ("van_de_vusse_isothermal", 34.3, ["CB"], 60, 0.06, 5000),
-    "3A": ("cyclopentanol_cstr", 800, ["CB", "T"], 60, 0.72, 5000),
-    "3B": ("cyclopentanol_cstr", 92.5, ["CB", "T"], 60, 0.72, 5000),
-}
 # From an independent implementation: phi_c and phi_o at sizes 0.1, 0.5 and 0.9; Hankel values.
 RECOMPUTED = {
     "1": ([0.000504, 0.01278, 0.04271], [0.00465, 0.1313, 0.6220], [0.44016, 0.012543]),
@@ -30,25 +25,24 @@ RECOMPUTED = {
 }
 
 
-def as_in_paper(case, size, points=1):
-    name, flow, outputs, pulse, step, samples = CASES[case]
-    point = operating_point(load_model(name), {"u": flow}, outputs)
-    return measure_gramians(point, size, pulse_s=pulse, step_s=step, samples=samples, points=points)
+def test_the_papers_examples_meet_the_recomputed_table_and_their_documented_verdicts():
+    reports = {case: hahn.measure(case) for case in RECOMPUTED}
+    for case, (phi_c, phi_o, hankel) in RECOMPUTED.items():
+        report = reports[case]
+        assert [item.size for item in report.curve[::4]] == pytest.approx([0.1, 0.5, 0.9])
+        assert [item.phi_c for item in report.curve[::4]] == pytest.approx(phi_c, rel=0.005)
+        assert [item.phi_o for item in report.curve[::4]] == pytest.approx(phi_o, rel=0.005)
+        assert report.hankel_values == pytest.approx(hankel, rel=1e-3)
+        assert report.warnings == ()
+    found = list(hahn.judge(reports))
+    assert [claim for claim in found if claim.verdict is not claim.expected] == []
+    verdicts = {claim.printed: claim.verdict for claim in found}
+    assert verdicts["8"] is verdicts["94"] is Verdict.NOT_REPRODUCED
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_meets_the_recomputed_table(case):
-    report, (phi_c, phi_o, hankel) = as_in_paper(case, 0.9, points=9), RECOMPUTED[case]
-    assert [item.size for item in report.curve[::4]] == pytest.approx([0.1, 0.5, 0.9])
-    assert [item.phi_c for item in report.curve[::4]] == pytest.approx(phi_c, rel=0.005)
-    assert [item.phi_o for item in report.curve[::4]] == pytest.approx(phi_o, rel=0.005)
-    assert report.hankel_values == pytest.approx(hankel, rel=1e-3)
-    assert report.warnings == ()
-
-
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", RECOMPUTED)
 def test_a_small_perturbation_sees_a_linear_process(case):
-    report = as_in_paper(case, 0.001)
+    report = hahn.measure(case, 0.001, points=1)
     assert max(report.phi_c, report.phi_o) < 0.002
 
 
@@ -60,11 +54,11 @@ def test_default_grid_agrees_with_a_fine_even_one():
 
 
 def test_compiled_and_interpreted_runs_agree(monkeypatch, tmp_path):
-    interpreted = as_in_paper("2", 0.5)
+    interpreted = hahn.measure("2", 0.5, points=1)
     monkeypatch.delenv("STIRLOOP_COMPILER")
     monkeypatch.setenv("STIRLOOP_CACHE", str(tmp_path))
     require(find_compiler(), "a C compiler")
-    compiled = as_in_paper("2", 0.5)
+    compiled = hahn.measure("2", 0.5, points=1)
     assert list(tmp_path.glob("*.so"))
     assert compiled.phi_c == pytest.approx(interpreted.phi_c, rel=1e-6)
     assert compiled.phi_o == pytest.approx(interpreted.phi_o, rel=1e-6)

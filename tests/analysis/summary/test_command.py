@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import stirloop
+from stirloop.analysis.summary import advice
 from stirloop.plants.builtin import builtin_names
 
 HERE = Path(__file__).parent
@@ -22,6 +23,13 @@ MISMATCH = {
     "van_de_vusse": {"CA0": 5.15},
     "van_de_vusse_isothermal": {"k1": 51},
 }
+LINEAR_WILL_DO = ("cold_feed_cstr", "first_order")
+
+
+@pytest.fixture
+def _without_linear_twin(monkeypatch):
+    """Simulating linear control beside the recommended law is a third of the work."""
+    monkeypatch.setattr(advice, "linear_twin", lambda _: None)
 
 
 def summary(cli, *arguments, status=0):
@@ -50,7 +58,9 @@ def test_every_continuous_reactor_is_covered():
 
 
 @pytest.mark.parametrize("name", MISMATCH)
-def test_the_recommended_file_settles_without_offset(cli, name):
+def test_the_recommended_file_settles_without_offset(cli, request, name):
+    if name not in LINEAR_WILL_DO:
+        request.getfixturevalue("_without_linear_twin")
     report = summary(cli, name, "--write", "run.toml")
     assert Path("run.toml").read_text() == report["run_file"]
     run = stirloop.load("run.toml")
@@ -62,12 +72,15 @@ def test_the_recommended_file_settles_without_offset(cli, name):
     loop = only_loop(report)
     assert loop["stable"] is (name != "bioreactor")
     assert (loop["gramians"] is None) == (name == "bioreactor") == bool(loop["why_no_gramians"])
+    if name in LINEAR_WILL_DO:
+        assert loop["linear_control_will_do"] is True
     if name == "cold_feed_cstr":
+        assert "imc with the same tuning settles" in loop["reasons"][0]
         assert loop["minimum_phase"] is False
         assert loop["recommendation"]["law"] == "model_state_feedback"
     if name == "first_order":
         assert loop["recommendation"]["law"] == "imc"
-        assert loop["linear_control_will_do"] is loop["minimum_phase"] is True
+        assert loop["minimum_phase"] is True
 
 
 def test_an_unstable_model_of_ones_own_gets_a_file_that_runs_from_another_folder(cli):
@@ -86,6 +99,7 @@ def test_an_unstable_model_of_ones_own_gets_a_file_that_runs_from_another_folder
     assert "models/<b>" not in Path("page.html").read_text()
 
 
+@pytest.mark.usefixtures("_without_linear_twin")
 def test_an_integrating_model(cli):
     report = summary(cli, HERE / "tank.toml")
     loop = only_loop(report)
@@ -103,6 +117,7 @@ def test_a_batch_holds_its_temperature(cli):
     assert abs(recording["T"]["T"] - 340).max() < 0.5
 
 
+@pytest.mark.usefixtures("_without_linear_twin")
 def test_two_inputs(cli):
     pairing = ("--input", "D", "--input", "QK", "--setpoint", "CB=0.9", "--setpoint", "T=110")
     report = summary(cli, "van_de_vusse", *pairing)
@@ -110,6 +125,7 @@ def test_two_inputs(cli):
     assert_no_offset(stirloop.Run(tomllib.loads(report["run_file"])).simulate())
 
 
+@pytest.mark.usefixtures("_without_linear_twin")
 def test_a_run_file_keeps_its_limits_and_deadtime_but_not_its_links_or_wrong_law(cli):
     Path("plant.toml").write_text("""
         model = "cold_feed_cstr"

@@ -93,13 +93,18 @@ def test_bad_cases_are_results_and_the_worst_runs_as_written(cli, run_file):
 
 def test_the_same_table_on_one_process_on_two_and_on_a_cluster(cli, run_file, tmp_path):
     distributed = pytest.importorskip("distributed")
-    file, address = run_file(SAMPLED), f"tcp://127.0.0.1:{free_port()}"
+    file = run_file(SAMPLED)
     (elsewhere := tmp_path / "elsewhere").mkdir()  # where the model's path leads nowhere
     quiet = {"cwd": elsewhere, "stderr": subprocess.DEVNULL}
     private = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     with ExitStack() as stack:
-        scheduler = ("distributed.cli.dask_scheduler", "--host", address, *private)
-        stack.enter_context(started(*scheduler, **quiet))
+        scheduler = distributed.LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+        )
+        address = stack.enter_context(scheduler).scheduler_address
         for _ in range(2):
             worker = ("distributed.cli.dask_worker", address, "--host", "127.0.0.1", *private)
             options = ("--no-nanny", "--nthreads", 1, "--local-directory", elsewhere)

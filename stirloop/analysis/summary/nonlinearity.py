@@ -7,8 +7,9 @@ import numpy as np
 from stirloop.analysis.nonlinearity.bounds import BoundsReport, bounds_at, measure_bounds
 from stirloop.analysis.nonlinearity.gramians import GramianReport, measure_gramians
 from stirloop.analysis.nonlinearity.imc_loop import ImcLoop, Obstacle
-from stirloop.analysis.nonlinearity.operating import OperatingPoint, is_stable, operating_point
+from stirloop.analysis.nonlinearity.operating import OperatingPoint, operating_point
 from stirloop.analysis.summary.process import Kind, Process
+from stirloop.analysis.traits import is_stable
 from stirloop.base.errors import InputError
 
 NEARLY_LINEAR = 0.5
@@ -18,7 +19,7 @@ _SIZES = 0.01, 0.3
 
 
 @dataclass
-class Measures:
+class Nonlinearity:
     """Where a measure is None, its `why_no_` text gives the reason."""
 
     point: OperatingPoint | None = None
@@ -32,8 +33,8 @@ class Measures:
     linear_throughout: bool = False
 
 
-def measure(process: Process, filter_s: float) -> Measures:
-    found = Measures()
+def measure(process: Process, filter_s: float) -> Nonlinearity:
+    found = Nonlinearity()
     try:
         found.point = point = _point(process)
     except InputError as error:
@@ -77,7 +78,7 @@ def _size(process: Process, point: OperatingPoint) -> float:
     return float(f"{size:.1g}")
 
 
-def _add_bounds(found: Measures, process: Process, loop: ImcLoop) -> None:
+def _add_bounds(found: Nonlinearity, process: Process, loop: ImcLoop) -> None:
     slot, limits = process.slots[0], (process.limits[0].low, process.limits[0].high)
     moves = [float(p.steady.inputs[slot] - loop.point.steady.inputs[slot]) for p in process.places]
     near, far = sorted((loop.gain * min(moves), loop.gain * max(moves)), key=abs)
