@@ -19,7 +19,7 @@ async def tab():
             troubles.append(request.url)
 
     async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium)
+        browser = await playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
         page = await browser.new_page()
         page.on("pageerror", troubles.append)
         page.on("request", check)

@@ -9,6 +9,7 @@ import stirloop
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.replay.replay import Replay
 from stirloop.web.operator import feed, operator_page
+from stirloop.web.operator.follow_up import FollowUp
 from tests.web.runs import MARKUP, execution, lag, running, served, until
 
 
@@ -67,8 +68,22 @@ async def test_an_operator_steers_the_plant(tmp_path, tab):
 async def test_shows_a_fault_and_stale_data_in_a_narrow_window(tmp_path, tab, monkeypatch):
     bad = {"at": "20 s", "fault": {"kind": "bad", "signal": "y"}}
     await tab.set_viewport_size({"width": 340, "height": 900})
-    async with served(execution(lag(MARKUP, [bad], manipulate={"u": {}}), tmp_path)) as url:
+    session = execution(lag(MARKUP, [bad], manipulate={"u": {}}), tmp_path)
+    link = {"url": "opc.tcp://127.0.0.1:1", "up": True, "trouble": ""}
+    status = session.status
+
+    def as_if_live(**options):
+        return status(**options) | {"plant": "live", "links": {"plc": link}}
+
+    monkeypatch.setattr(session, "status", as_if_live)
+    monkeypatch.setattr(FollowUp, "refusal", lambda _: "the loop is in auto")
+    async with served(session) as url:
         await tab.goto(url)
+        await expect(tab.locator("#plant")).to_have_text("LIVE PLANT")
+        await expect(tab.locator("#links")).to_contain_text("is up")
+        link.update(up=False, trouble="no reply")
+        await expect(tab.locator("#links .down")).to_contain_text("is down: no reply")
+        await expect(tab.locator(".refusal")).to_have_text(re.compile("^Not in force.*in auto$"))
         await expect(tab.locator(".mode")).to_have_text("fault")
         await expect(tab.locator(".value").first).to_have_text("BAD")
         await expect(tab.locator(".loop .alarms")).to_contain_text("y is bad")
@@ -87,6 +102,7 @@ async def test_shows_a_fault_and_stale_data_in_a_narrow_window(tmp_path, tab, mo
             await expect(tab.locator("#confirm")).to_be_hidden()
             await expect(tab.get_by_label("setpoint y")).to_be_disabled()
         await expect(tab.locator("#banner")).to_be_hidden()
+    await expect(tab.locator("#links")).to_contain_text("is not connected")
 
 
 async def test_a_replay_shows_the_prediction_and_no_controls(tmp_path, tab):

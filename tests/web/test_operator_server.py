@@ -114,6 +114,27 @@ async def test_refuses_bad_commands_with_a_reason(tmp_path, client):
     assert not changes(tmp_path)
 
 
+async def test_a_change_that_the_loop_refuses_at_its_tick_is_shown(tmp_path, client, monkeypatch):
+    session = execution(lag(events=[{"at": "1000 d", "mode": "auto"}], mode="manual"), tmp_path)
+    async with served(session) as url, updates(client, url) as stream:
+        orders = session.loops["level"].orders
+        take = orders.take
+
+        def take_with_the_event(time):
+            if orders.pending and orders.scheduled:
+                orders.scheduled[0] = time, orders.scheduled[0][1]
+            return take(time)
+
+        monkeypatch.setattr(orders, "take", take_with_the_event)
+        assert (await post(client, url, {**SETPOINT, "change": {"manual": {"u": 1}}}))[0] == 200
+        shown = await first(stream, "loop", lambda loop: loop["refusal"])
+        assert "the loop is in auto" in shown["refusal"]
+        await post(client, url, SETPOINT)
+        shown = await first(stream, "loop", lambda loop: loop["outputs"]["y"]["setpoint"] == 3)
+        assert shown["refusal"] == ""
+    assert len(list(Store(tmp_path / "run.sqlite").events("refused"))) == 1
+
+
 async def test_follows_a_run_from_before_its_start_to_after_its_end(tmp_path, client):
     session = execution(lag(), tmp_path)
     async with operator_page(session) as url, updates(client, url) as stream:

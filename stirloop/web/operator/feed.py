@@ -20,6 +20,7 @@ from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.loop.modes import Mode
 from stirloop.runtime.session import Session, loop_status
 from stirloop.web.curves import output_column, telling_rows
+from stirloop.web.operator.follow_up import FollowUp
 
 UPDATE_S = 0.5
 _TREND_UPDATES = 600
@@ -37,6 +38,7 @@ class Feed:
         self.viewers: set[Viewer] = set()
         self._session = session
         self._loops: list[_LoopFeed] = []
+        self._follow_ups: dict[str, FollowUp] = {}
         self._untold: list[str] = []  # outlasts an update that is cancelled halfway
 
     def join(self, viewer: Viewer) -> None:
@@ -46,6 +48,11 @@ class Feed:
             items += loop.told()
         viewer(items)
         self.viewers.add(viewer)
+
+    def follow_up(self, loop: str) -> FollowUp:
+        if loop not in self._follow_ups:
+            self._follow_ups[loop] = FollowUp(self._session.loops[loop])
+        return self._follow_ups[loop]
 
     async def run(self) -> None:
         session = self._session
@@ -57,7 +64,7 @@ class Feed:
         widest = max(len(loop.layout.columns) for loop in session.loops.values())
         session.recorder.keep_recent(min(_MOST_WAITING_ROWS, 1 + _WAITING_VALUES // widest))
         self._loops = [
-            _LoopFeed(loop, session.recorder.recent[name], session.speed)
+            _LoopFeed(loop, session.recorder.recent[name], session.speed, self.follow_up(name))
             for name, loop in session.loops.items()
         ]
         while True:
@@ -81,8 +88,10 @@ class Feed:
 
 
 class _LoopFeed:
-    def __init__(self, loop: Loop, waiting: deque[bytes], speed: float) -> None:
-        self._loop, self._waiting = loop, waiting
+    def __init__(
+        self, loop: Loop, waiting: deque[bytes], speed: float, follow_up: FollowUp
+    ) -> None:
+        self._loop, self._waiting, self._follow_up = loop, waiting, follow_up
         layout = loop.layout
         places = layout.places
         columns = {name: output_column(layout, name) for name in layout.controlled}
@@ -91,7 +100,7 @@ class _LoopFeed:
         self._places = {curve: places[column] for curve, column in columns.items() if column}
         self._unmeasured = [name for name in layout.controlled if name not in layout.signals]
         self._patience = _STALLED_SAMPLES * layout.sample_time / speed + _STALLED_MARGIN_S
-        self._ticked_at, self._stalled = monotonic(), False
+        self._ticked_at, self._notices = monotonic(), (False, "")
         self._faceplate = ""
         self._trend: deque[str] = deque(maxlen=_TREND_UPDATES)
         self._updates = 0
@@ -108,15 +117,18 @@ class _LoopFeed:
             trend.append(_item("trend", loop=loop.name, number=self._updates, curves=curves))
             self._trend += trend
         stalled = monotonic() - self._ticked_at > self._patience
-        if self._faceplate and not trend and stalled == self._stalled:
+        refusal = self._follow_up.refusal()
+        if self._faceplate and not trend and (stalled, refusal) == self._notices:
             return []
-        self._stalled = stalled
+        self._notices = stalled, refusal
         self._faceplate = _item(
             "loop",
             loop_status(loop),
             loop=loop.name,
             stalled=stalled,
+            refusal=refusal,
             unmeasured=self._unmeasured,
+            unread=[n for n in loop.layout.manipulated if f"reading.{n}" in loop.journal.alarms],
             prediction=self._prediction(),
         )
         return [self._faceplate, *trend]

@@ -45,6 +45,8 @@ export class Faceplate {
     this.element.classList.toggle("alarmed", this.alarmed);
     this.element.classList.toggle("stalled", status.stalled);
     this.#showMode(status);
+    const refusal = status.refusal && `Not in force, since another change came between: ${status.refusal}`;
+    if (this.#part(".refusal").textContent !== refusal) this.#part(".refusal").textContent = refusal;
     const stall = status.stalled ? ["the loop is not ticking; its values are old"] : [];
     fillList(this.#part(".alarms"), [...stall, ...status.alarms]);
     for (const [name, output] of Object.entries(status.outputs)) this.#showOutput(name, output);
@@ -66,8 +68,8 @@ export class Faceplate {
     badge.classList.toggle("fault", mode === "fault");
     const waiting = mode !== requested && mode !== "fault";
     mark(badge, waiting ? `${mode}, ${requested} asked` : mode, waiting);
-    const note = { advisory: " · writes nothing", fault: " · choose a mode to resume" }[mode] ?? "";
-    this.#part(".law").textContent = `${law} every ${duration(sampleTime)}${note}`;
+    this.#part(".law").textContent = `${law} every ${duration(sampleTime)}`;
+    this.#part(".hint").textContent = { advisory: "writes nothing", fault: "choose a mode to resume" }[mode] ?? "";
     for (const button of this.element.querySelectorAll(".modes button")) {
       button.setAttribute("aria-pressed", button.value === mode);
     }
@@ -92,7 +94,11 @@ export class Faceplate {
     if (mode === "advisory") lines.push(`advice ${number(requested)}`);
     const saturated = atLimit && mode === "auto";
     if (saturated) lines.push("at its limit");
-    mark(part(".detail"), lines.join("\n"), saturated);
+    // The plant may have moved it since, as a watchdog does when the link is down.
+    const unread = this.#status.unread.includes(name);
+    if (unread) lines.push("last known value");
+    part(".value").classList.toggle("old", unread);
+    mark(part(".detail"), lines.join("\n"), saturated || unread);
     for (const control of part("form").elements) control.disabled = mode !== "manual";
   }
 
@@ -129,11 +135,11 @@ export class Faceplate {
   #chooseMode(mode) {
     const send = () => this.#send({ mode }, `mode ${mode}`);
     if (mode !== "auto") return send();
-    const { outputs, inputs, alarms } = this.#status;
+    const { outputs, inputs, alarms, unread } = this.#status;
     const resuming = this.#status.mode === "fault";
     const plant = document.body.classList.contains("unreal") ? "simulated" : "LIVE";
     const describe = ([name, { value, setpoint, unit }]) =>
-      (value === null ? `${name} is not known` : `${name} is ${number(value)} ${unit}`.trim()) +
+      (value === null || unread.includes(name) ? `${name} is not known` : `${name} is ${number(value)} ${unit}`.trim()) +
       (setpoint === undefined ? "" : `, setpoint ${number(setpoint)}`);
     const question = {
       question: resuming ? `Resume ${this.#name} from its fault, in auto?` : `Put ${this.#name} in auto?`,

@@ -46,11 +46,7 @@ const handlers = {
     const pace = run.speed === null ? "flat out" : `${number(run.speed)} × real time`;
     byId("clock").textContent = duration(run.time_s, 4) + end + (run.speed === 1 ? "" : ` · ${pace}`);
     fillList(byId("alarms"), run.alarms);
-    const links = Object.entries(run.links).map(([name, { url, up, trouble }]) => {
-      const text = `link ${name} (${url}) is ${up ? "up" : `down: ${trouble}`}`;
-      return element("li", text, { className: up ? "" : "down" });
-    });
-    fill(byId("links"), links);
+    fill(byId("links"), Object.entries(run.links).map(linkRow));
   },
 
   loop(status) {
@@ -67,6 +63,13 @@ const handlers = {
     faceplates.get(piece.loop)?.trend.add(piece, run.kept);
   },
 };
+
+/** Before and after the run a link is down as a matter of course. */
+function linkRow([name, { url, up, trouble }]) {
+  const lost = !up && run.phase === "running";
+  const state = up ? "up" : lost ? `down: ${trouble}` : "not connected";
+  return element("li", `link ${name} (${url}) is ${state}`, { className: lost ? "down" : "" });
+}
 
 function showHealth() {
   const silence = performance.now() - heardAt;
@@ -88,7 +91,7 @@ function showHealth() {
   const troubled = [...faceplates].filter(([, faceplate]) => faceplate.alarmed);
   const link = ([name, faceplate]) => element("a", `alarm: ${name}`, { href: `#${faceplate.element.id}` });
   fill(byId("troubled"), troubled.map(link));
-  const alarmed = troubled.length > 0 || run?.alarms.length > 0;
+  const alarmed = troubled.length > 0 || run?.alarms.length > 0 || byId("links").querySelector(".down");
   const state = stale ? "STALE · " : ended ? "ended · " : alarmed ? "ALARM · " : "";
   document.title = state + (run ? `${run.name} · ${PLANTS[run.plant].toLowerCase()}` : "stirloop");
 }
