@@ -7,6 +7,7 @@ import logging
 import secrets
 import socket
 from collections.abc import AsyncIterator, Iterator
+from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
@@ -133,14 +134,7 @@ class _Server:
         self._session = session
         self._pages: set[_Page] = set()
         self._turns = _Turns()
-        sources = [
-            *files(__package__).joinpath("static").iterdir(),
-            files("plotly") / "package_data" / "plotly.min.js",
-        ]
-        self._files = {
-            item.name: item.read_bytes() for item in sources if PurePath(item.name).suffix in _TYPES
-        }
-        self._zipped = {name: gzip.compress(data, 1) for name, data in self._files.items()}
+        self._files = _static_files()
         self.app = web.Application(middlewares=[self._admit], client_max_size=_REQUEST_BYTES)
         self.app.on_response_prepare.append(_add_headers)
         self.app.router.add_get("/{token}/updates", self._updates)
@@ -174,10 +168,10 @@ class _Server:
         name = request.match_info["name"] or "index.html"
         if name not in self._files:
             raise web.HTTPNotFound
-        content, response = self._files[name], web.StreamResponse()
+        (content, zipped), response = self._files[name], web.StreamResponse()
         response.content_type, response.charset = _TYPES[PurePath(name).suffix], "utf-8"
         if "gzip" in request.headers.get("Accept-Encoding", ""):
-            content, response.headers["Content-Encoding"] = self._zipped[name], "gzip"
+            content, response.headers["Content-Encoding"] = zipped, "gzip"
         response.content_length = len(content)
         response.force_close()  # so that every request comes through `_accept`, and none in a burst
         try:
@@ -248,6 +242,19 @@ class _Page:
                     await self._turns.wait()
                     await self._stream.send_str(message)
             await self._stream.close()
+
+
+@cache
+def _static_files() -> dict[str, tuple[bytes, bytes]]:
+    """Each as it is, and zipped."""
+    sources = [
+        *files(__package__).joinpath("static").iterdir(),
+        files("plotly") / "package_data" / "plotly.min.js",
+    ]
+    found = {
+        item.name: item.read_bytes() for item in sources if PurePath(item.name).suffix in _TYPES
+    }
+    return {name: (data, gzip.compress(data, 1)) for name, data in found.items()}
 
 
 def _messages(items: list[str]) -> Iterator[str]:

@@ -7,6 +7,8 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ import pytest
 import stirloop
 from stirloop.analysis.sweep import cluster, local
 from stirloop.analysis.sweep.cases import Sweep
+from stirloop.analysis.sweep.outcome import run_case
 from stirloop.runtime.sources import Sources
 
 SAMPLED = """
@@ -49,6 +52,12 @@ def started(*arguments, **options):
             process.kill()
 
 
+def in_this_process():
+    """A worker takes seconds to start."""
+    worker = SimpleNamespace(run=run_case, end=lambda: None)
+    return mock.patch.object(local, "_Worker", lambda _: worker)
+
+
 def children(pid):
     files = Path(f"/proc/{pid}/task").glob("*/children")
     return [int(child) for file in files for child in file.read_text().split()]
@@ -57,7 +66,8 @@ def children(pid):
 def test_scores_are_those_of_the_requested_response(cli, run_file):
     file = run_file()
     vary = ("--vary", "loops.x.time_constant=2 s,5 s,25 s", "--vary", "plant.noise.x=0")
-    result = cli("sweep", file, *vary, "--jobs", 1, "--out", "out", "--json")
+    with in_this_process():
+        result = cli("sweep", file, *vary, "--jobs", 1, "--out", "out", "--json")
     assert result.status == 1
     table = rows("out/results.csv")
     assert [row["result"] for row in table] == ["passed", "passed", "failed"]
@@ -79,7 +89,8 @@ def test_bad_cases_are_results_and_the_worst_runs_as_written(cli, run_file):
         [sweep.variants.refused]
         loops.x.manipulate.u.min = 6
     """)
-    assert cli("sweep", file, "--jobs", 1, "--out", "deep/out").status == 1
+    with in_this_process():
+        assert cli("sweep", file, "--jobs", 1, "--out", "deep/out").status == 1
     table = rows("deep/out/results.csv")
     assert [row["result"] for row in table] == ["passed", "diverged", "fault", "refused"]
     assert "x > 0.5" in table[2]["reason"]
@@ -109,7 +120,8 @@ def test_the_same_table_on_one_process_on_two_and_on_a_cluster(cli, run_file, tm
             worker = ("distributed.cli.dask_worker", address, "--host", "127.0.0.1", *private)
             options = ("--no-nanny", "--nthreads", 1, "--local-directory", elsewhere)
             stack.enter_context(started(*worker, *options, **quiet))
-        cli("sweep", file, "--jobs", 1, "--out", "one")
+        with in_this_process():
+            cli("sweep", file, "--jobs", 1, "--out", "one")
         cli("sweep", file, "--jobs", 2, "--out", "two")
         with distributed.Client(address, timeout=120, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
@@ -123,13 +135,15 @@ def test_the_same_table_on_one_process_on_two_and_on_a_cluster(cli, run_file, tm
 
 
 @linux_only
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_sweep_keeps_what_it_finished_and_leaves_nothing(run_file, number, tmp_path):
+@pytest.mark.parametrize(("number", "jobs"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
+def test_an_interrupted_sweep_keeps_what_it_finished_and_leaves_nothing(
+    run_file, number, jobs, tmp_path
+):
     (scratch := tmp_path / "scratch").mkdir()
     command = ("sweep", run_file(), "--vary", "duration=100 s,90 s,99 d,98 d", "--out", "out")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     environment = os.environ | {"TMPDIR": str(scratch)}
-    with started("stirloop", *command, "--jobs", 2, env=environment, **pipes) as process:
+    with started("stirloop", *command, "--jobs", jobs, env=environment, **pipes) as process:
         while not (Path("out/results.csv").exists() and len(rows("out/results.csv")) == 2):
             assert process.poll() is None
             time.sleep(0.05)
@@ -144,7 +158,7 @@ def test_an_interrupted_sweep_keeps_what_it_finished_and_leaves_nothing(run_file
         "results.csv",
         "worst.toml",
     ]
-    assert len(workers) == 2
+    assert len(workers) == jobs
     assert not any(Path(f"/proc/{pid}").exists() for pid in workers)
     assert not any(scratch.iterdir())
 
