@@ -1,11 +1,10 @@
-"""One run per file on a machine, and the local channel that `set` and `status` use.
+"""The local channel that `set` and `status` use to reach a run.
 
-The channel listens on loopback and wants a token, which lies in a file that only its user can read.
+It listens on loopback and wants a token, which lies in a file that only its user can read.
 """
 
 import asyncio
 import contextlib
-import hashlib
 import hmac
 import json
 import os
@@ -14,13 +13,13 @@ import socket
 import tempfile
 from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
-import filelock
 import platformdirs
 
 from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.base.files import cannot_create
+from stirloop.runtime.claim import claim, identity
 
 if TYPE_CHECKING:
     from stirloop.runtime.session import Session
@@ -35,63 +34,41 @@ def _state_folder() -> Path:
     return Path(chosen) if chosen else platformdirs.user_state_path("stirloop")
 
 
-def _key(run_file: Path) -> str:
-    return hashlib.sha256(os.fsencode(run_file.resolve())).hexdigest()[:20]
+def _state_file(run_file: Path, kind: str) -> Path:
+    return _state_folder() / f"{identity(run_file)}.{kind}"
 
 
-class Claim:
-    """Holds a run file's lock, which the system releases however the process ends."""
+def last_recording(run_file: Path) -> Path | None:
+    try:
+        return Path(os.fsdecode(_state_file(run_file, "last").read_bytes()))
+    except OSError:
+        return None
 
-    def __init__(self, run_file: Path) -> None:
-        self._run_file = run_file
-        key = _key(run_file)
-        self._address, self._last = (_state_folder() / f"{key}.{end}" for end in ("json", "last"))
-        # Outside the user's own folders, so that another user's run of the file is seen too.
-        shared = Path(
-            "/tmp" if os.name == "posix" and os.access("/tmp", os.W_OK) else tempfile.gettempdir()
-        )
-        self._lock = filelock.FileLock(shared / f"stirloop-{key}.lock", timeout=0, mode=0o666)
 
-    def __enter__(self) -> Self:
-        try:
-            self._lock.acquire()
-        except (filelock.Timeout, PermissionError):
-            message = "is already running on this machine; see `stirloop status`, or stop that run"
-            raise InputError(message, file=str(self._run_file)) from None
-        return self
+@contextlib.asynccontextmanager
+async def answering(run_file: Path, session: "Session") -> AsyncIterator[None]:
+    """For a run that holds its file's claim."""
+    token = secrets.token_hex(16)
+    clients: set[asyncio.Task[Any]] = set()
 
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clients.add(task := asyncio.create_task(_answer(session, token, reader, writer)))
+        task.add_done_callback(clients.discard)
 
-    def last_recording(self) -> Path | None:
-        try:
-            return Path(os.fsdecode(self._last.read_bytes()))
-        except OSError:
-            return None
-
-    @contextlib.asynccontextmanager
-    async def serving(self, session: "Session") -> AsyncIterator[None]:
-        token = secrets.token_hex(16)
-        clients: set[asyncio.Task[Any]] = set()
-
-        def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-            clients.add(task := asyncio.create_task(_answer(session, token, reader, writer)))
-            task.add_done_callback(clients.discard)
-
-        server = await asyncio.start_server(accept, _LOOPBACK, 0)
-        try:
-            port = server.sockets[0].getsockname()[1]
-            address = {"file": str(self._run_file), "port": port, "token": token}
-            _write_private(self._address, json.dumps(address).encode())
-            _write_private(self._last, os.fsencode(session.recorder.path.absolute()))
-            yield
-        finally:
-            with contextlib.suppress(OSError):
-                self._address.unlink()
-            server.close()
-            for task in clients:
-                task.cancel()
-            await asyncio.gather(*clients, return_exceptions=True)
+    server = await asyncio.start_server(accept, _LOOPBACK, 0)
+    try:
+        port = server.sockets[0].getsockname()[1]
+        address = {"file": str(run_file), "port": port, "token": token}
+        _write_private(_state_file(run_file, "json"), json.dumps(address).encode())
+        _write_private(_state_file(run_file, "last"), os.fsencode(session.recorder.path.absolute()))
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            _state_file(run_file, "json").unlink()
+        server.close()
+        for task in clients:
+            task.cancel()
+        await asyncio.gather(*clients, return_exceptions=True)
 
 
 def _write_private(path: Path, content: bytes) -> None:
@@ -137,7 +114,7 @@ def running() -> list[dict[str, Any]]:
         with contextlib.suppress(OSError, ValueError):
             address = json.loads(path.read_bytes())
             try:
-                with Claim(Path(address["file"])):
+                with claim(Path(address["file"])):
                     path.unlink()  # its run was killed
             except InputError:
                 addresses.append(address)
@@ -148,7 +125,7 @@ def ask(run_file: Path | None, request: Mapping[str, Any]) -> dict[str, Any]:
     """Send a request to the run of `run_file`, or to the only run. An empty one asks for status."""
     addresses = running()
     if run_file is not None:
-        addresses = [item for item in addresses if _key(Path(item["file"])) == _key(run_file)]
+        addresses = [item for item in addresses if Path(item["file"]) == run_file.resolve()]
     if not addresses:
         raise PlantUnreachableError(
             f"{run_file or 'no run of yours'} is {'not ' * bool(run_file)}running"

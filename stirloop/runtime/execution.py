@@ -3,19 +3,17 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from stirloop.base.errors import InputError, PlantUnreachableError
+from stirloop.base.errors import InputError
 from stirloop.base.files import require_new
 from stirloop.base.logs import log
 from stirloop.base.plain import plain
-from stirloop.drivers.interface import Driver
-from stirloop.drivers.link import Link
 from stirloop.drivers.simulated import SimulatedDriver
-from stirloop.runtime.channel import Claim
+from stirloop.runtime import channel
+from stirloop.runtime.claim import claim
 from stirloop.runtime.clock import Clock, VirtualClock, WallClock
 from stirloop.runtime.hil import PlantProcess
 from stirloop.runtime.loop.blueprint import Parts
@@ -26,7 +24,7 @@ from stirloop.runtime.realtime import one_blas_thread, real_time
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.resume import Resumption, find_resumption
-from stirloop.runtime.routing import InnerLoop, route
+from stirloop.runtime.routing import connected, route
 from stirloop.runtime.scheduler import Scheduler
 from stirloop.runtime.scores import judge
 from stirloop.runtime.session import Session
@@ -86,19 +84,19 @@ class Execution(Session):
         options = self._options
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(one_blas_thread())
-            claim = None
-            if self._paced and self.plan.sources.path:
-                claim = stack.enter_context(Claim(self.plan.sources.path))
+            claimed = self.plan.sources.path if self._paced else None
+            if claimed:
+                stack.enter_context(claim(claimed))
             require_new(options.record)
             await self._connect(stack)
             if options.resume:
-                earlier = options.resume_from or (claim.last_recording() if claim else None)
+                earlier = options.resume_from or (claimed and channel.last_recording(claimed))
                 self._resumption = find_resumption(self.plan, earlier, self.plant, self.speed)
             self.recorder = Recorder(options.record, self.plan.sources.contents, options.durable)
             try:
                 self._assemble()
-                if claim:
-                    await stack.enter_async_context(claim.serving(self))
+                if claimed:
+                    await stack.enter_async_context(channel.answering(claimed, self))
                 if self._paced:
                     stack.enter_context(real_time(self.plan.settings.realtime))
                 await self._control()
@@ -124,8 +122,7 @@ class Execution(Session):
         elif self.speed != 1:
             log.warning(f"speed is {self.speed:g}, which suits a served plant and no real one")
         self.links = self.plan.make_links(self._clock.now, urls)
-        stack.push_async_callback(close_links, self.links)
-        await open_links(self.links)
+        await stack.enter_async_context(connected(self.links.values()))
 
     def _assemble(self) -> None:
         resumed = self._resumption
@@ -145,11 +142,6 @@ class Execution(Session):
 
     def _plugs(self, name: str, parts: Parts) -> Plugs:
         plan, settings = self.plan, self.plan.loops[name].settings
-        inner = {
-            item.cascade: InnerLoop(self.loops, item.cascade)
-            for item in settings.manipulate.values()
-            if item.cascade
-        }
         plant = self._simulated if self.plant == "simulated" else None
         simulated = plant and SimulatedDriver(
             plant,
@@ -157,18 +149,15 @@ class Execution(Session):
             {signal: tag for link in plan.links.values() for signal, tag in link.tags.items()},
             plan.link_of,
         )
-        routes: dict[str, Driver] = {}
-        for signal in parts.signals:
-            item = settings.manipulate.get(signal)
-            loop = item.cascade if item else signal.removeprefix("loops.").removesuffix(".permit")
-            if loop in inner and (item or signal.startswith("loops.")):
-                routes[signal] = inner[loop]
-            else:
-                routes[signal] = simulated or self.links[plan.link_of[signal]]
         patience = (settings.faults.ride_through + 1) * settings.sample_time
         rate = sum(1 / loop.settings.sample_time for loop in plan.loops.values())
         return Plugs(
-            route(routes, tuple(settings.manipulate)),
+            route(
+                parts.signals,
+                settings.manipulate,
+                self.loops,
+                lambda signal: simulated or self.links[plan.link_of[signal]],
+            ),
             lambda _: ClockPacer(
                 self._clock, settings.sample_time, settings.time_budget, patience, rate
             ),
@@ -253,23 +242,6 @@ class Execution(Session):
             await self._process.advance_to(time)
         for link in self.links.values():
             await link.retry_now()
-
-
-async def open_links(links: Mapping[str, Link]) -> None:
-    """Connect them all, and report every one that fails together."""
-    results = await asyncio.gather(
-        *(link.open() for link in links.values()), return_exceptions=True
-    )
-    errors = [result for result in results if result is not None]
-    for error in errors:
-        if not isinstance(error, PlantUnreachableError):
-            raise error
-    if errors:
-        raise PlantUnreachableError("\n".join(map(str, errors)))
-
-
-async def close_links(links: Mapping[str, Link]) -> None:
-    await asyncio.gather(*(link.close() for link in links.values()))
 
 
 def _speed(plan: Plan, options: Options) -> float:

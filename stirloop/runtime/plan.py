@@ -1,12 +1,11 @@
 """A run file, checked: the one place that assembles a run's parts from its tables."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 from stirloop.base import capacity
-from stirloop.base.errors import InputError, Problems, unknown
-from stirloop.drivers.interface import permit_signal
+from stirloop.base.errors import InputError, Problems
 from stirloop.drivers.link import Link
 from stirloop.drivers.registry import parse_link
 from stirloop.drivers.settings import LinkSettings, Tag
@@ -14,14 +13,14 @@ from stirloop.models.model import Model
 from stirloop.models.model_file import require_finite_start
 from stirloop.plants.settings import PlantSettings, WatchdogSettings
 from stirloop.plants.simulated import SimulatedPlant, check_plant
-from stirloop.runtime.loop.blueprint import Blueprint, Parts, ScheduledChange
+from stirloop.runtime import wiring
+from stirloop.runtime.loop.blueprint import Blueprint, Parts
 from stirloop.runtime.loop.rows import layout
 from stirloop.runtime.scores import check_expectations
-from stirloop.runtime.settings import Change, Event, RunSettings
+from stirloop.runtime.settings import RunSettings
 from stirloop.runtime.sources import Sources
 
 _WATCHDOG_SAMPLES, _WATCHDOG_WALL_S = 10, 2.0
-_SHORTEST_SAMPLE_S = 1e-6
 
 
 class _UnusedLink(LinkSettings[Tag]):
@@ -45,8 +44,6 @@ class Plan:
         self.model: Model | None = None
         self.links: dict[str, LinkSettings[Any]] = {}
         self.loops: dict[str, Blueprint] = {}
-        self.link_of: dict[str, str] = {}
-        """Signal to the link that carries it."""
         self._spare: tuple[Mapping[str, str], dict[str, Parts]] | None = None
         with sources.document.locating():
             self._parse(sources.document.data)
@@ -104,7 +101,7 @@ class Plan:
             if self.model is None:
                 raise InputError("is required to simulate or serve the plant", "model")
             problems = Problems()
-            self._check_tags([self.model], problems)
+            wiring.check_tags(self.links, [self.model], problems)
             problems.raise_any()
             return SimulatedPlant(self.model, self._plant_settings(speed), self.settings.events)
 
@@ -160,108 +157,26 @@ class Plan:
                 samples = seconds / fastest
                 capacity.require_at_most(samples, capacity.DEADTIME_SAMPLES, "samples of deadtime")
 
-    def _check_tags(self, models: Iterable[Model | None], problems: Problems) -> None:
-        known = [name for m in models if m for name in m.output_names + m.input_names]
-        for name, link in self.links.items():
-            problems.require_known(f"links.{name}.tags", link.tags, known, "signal of the model")
-
     def _connect(self) -> None:
-        problems, settings = Problems(), self.settings
-        writers: dict[str, str] = {}
-        for name, loop in self.loops.items():
-            if loop.settings.sample_time < _SHORTEST_SAMPLE_S:
-                problems.add(f"loops.{name}.sample_time", "must be at least a microsecond")
-            loop.follows = list(dict.fromkeys(self._feeders(loop, writers)))
-            for signal, item in loop.settings.manipulate.items():
-                with problems.under(f"loops.{name}.manipulate.{signal}"):
-                    if writers.setdefault(signal, name) != name:
-                        raise InputError(f"is also manipulated by loop {writers[signal]}")
-                    if item.cascade is not None:
-                        self._cascade(name, signal, item.cascade)
-        self.inputs = {*(self.model.input_names if self.model else ())} | {
-            signal
-            for signal, name in writers.items()
-            if self.loops[name].settings.manipulate[signal].cascade is None
-        }
-        for name, link in self.links.items():
-            with problems.under(f"links.{name}"):
-                link.points(name, self.inputs)
-            for signal in link.tags:
-                if self.link_of.setdefault(signal, name) != name:
-                    problems.add(
-                        f"links.{name}.tags.{signal}", f"is also on {self.link_of[signal]}"
-                    )
+        problems, settings, loops = Problems(), self.settings, self.loops
+        written = wiring.chain_loops(loops, problems)
+        self.inputs = written.union(self.model.input_names if self.model else ())
+        self.link_of = wiring.carriers(self.links, self.inputs, problems)
+        """Signal to the link that carries it."""
         for number, event in enumerate(settings.events, start=1):
-            with problems.under(f"events.{number}"):
-                self._schedule(event, self.sources.document.data["events"][number - 1], number)
+            key, table = f"events.{number}", self.sources.document.data["events"][number - 1]
+            with problems.under(key):
+                wiring.schedule(loops, self.links, event, table, key)
         if self.model:
-            self._check_tags([self.model, *(loop.model for loop in self.loops.values())], problems)
+            models = [self.model, *(loop.model for loop in loops.values())]
+            wiring.check_tags(self.links, models, problems)
         problems.raise_any()
-        for loop in self.loops.values():
+        for loop in loops.values():
             loop.changes.sort(key=lambda item: item.time)
-            loop.permits = self._permits(loop)
-        if self.loops:
-            fastest = min(self.loops.values(), key=lambda loop: loop.settings.sample_time)
+            loop.permits = wiring.permits(loop, self.link_of, settings)
+        if loops:
+            fastest = min(loops.values(), key=lambda loop: loop.settings.sample_time)
             fastest.stop_when = settings.stop_when
-
-    def _feeders(self, loop: Blueprint, writers: Mapping[str, str]) -> list[str]:
-        used = {*loop.settings.setpoint, *(loop.model.input_names if loop.model else ())}
-        return [name for signal, name in writers.items() if signal in used]
-
-    def _cascade(self, outer: str, signal: str, inner: str) -> None:
-        others = [name for name in self.loops if name != outer]
-        if inner not in others:
-            raise InputError(unknown("inner loop", inner, others), "cascade")
-        controlled = self.loops[inner].settings.setpoint
-        if signal not in controlled:
-            raise InputError(
-                f"loop {inner} controls {', '.join(controlled)}, not {signal}", "cascade"
-            )
-        self.loops[inner].cascaded[signal] = outer
-        masters = [outer]
-        for master in masters:
-            masters += [m for m in self.loops[master].cascaded.values() if m not in masters]
-        if inner in masters:
-            raise InputError("these loops set one another's setpoints in a circle", "cascade")
-
-    def _permits(self, loop: Blueprint) -> list[str]:
-        """The permits of the links that the loop writes to, and of its inner loops."""
-        permits = []
-        for signal, item in loop.settings.manipulate.items():
-            link = self.link_of.get(signal)
-            if item.cascade:
-                permits.append(permit_signal(f"loops.{item.cascade}"))
-            elif link and self.links[link].permit:
-                permits.append(permit_signal(link))
-                self.link_of[permits[-1]] = link
-            elif not self.links and any(e.permit is not None for e in self.settings.events):
-                permits.append(permit_signal("plant"))
-        return list(dict.fromkeys(permits))
-
-    def _schedule(self, event: Event, table: Mapping[str, Any], number: int) -> None:
-        if event.fault and event.fault.link is not None and event.fault.link not in self.links:
-            raise InputError(unknown("link", event.fault.link, self.links), "fault.link")
-        change = {key: value for key, value in table.items() if key in Change.model_fields}
-        if change:
-            loop = self.loops[self.loop_for(event.loop, event)]
-            loop.changes.append(ScheduledChange(event.at, f"events.{number}", change))
-
-    def loop_for(self, name: str | None, change: Change) -> str:
-        """The loop that a change is meant for."""
-        if name is not None:
-            if name not in self.loops:
-                raise InputError(unknown("loop", name, self.loops), "loop")
-            return name
-        inputs = {*change.manual, *change.limits}
-        fitting = [
-            name
-            for name, loop in self.loops.items()
-            if change.setpoint.keys() <= loop.settings.setpoint.keys()
-            and inputs <= loop.settings.manipulate.keys()
-        ]
-        if len(fitting) == 1 or len(self.loops) == 1:
-            return (fitting or list(self.loops))[0]
-        raise InputError(f"is required; the loops are {', '.join(self.loops) or 'missing'}", "loop")
 
     def _check_signals(self, name: str, parts: Parts, simulated: bool, problems: Problems) -> None:
         manipulate = self.loops[name].settings.manipulate

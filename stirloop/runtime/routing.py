@@ -1,11 +1,23 @@
 """One driver for a loop whose signals lie on several links, or in other loops."""
 
 import asyncio
+import contextlib
 import math
-from collections.abc import Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping, Sequence
 from typing import Any, TypeVar
 
-from stirloop.drivers.interface import Demand, Driver, Outcome, Quality, Reading, Written
+from stirloop.base.errors import PlantUnreachableError
+from stirloop.controllers.settings import InputSettings
+from stirloop.drivers.interface import (
+    Demand,
+    Driver,
+    Outcome,
+    Quality,
+    Reading,
+    Written,
+    permit_signal,
+)
+from stirloop.drivers.link import Link
 from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.loop.modes import Mode
 
@@ -45,9 +57,37 @@ async def _together(requests: list[Coroutine[Any, Any, T]]) -> list[T]:
     return [await requests[0]] if len(requests) == 1 else list(await asyncio.gather(*requests))
 
 
-def route(routes: Mapping[str, Driver], manipulated: Sequence[str]) -> Driver:
+def route(
+    signals: Sequence[str],
+    manipulate: Mapping[str, InputSettings],
+    loops: Mapping[str, Loop],
+    carrier: Callable[[str], Driver],
+) -> Driver:
+    """`carrier` gives the driver of each signal that is the plant's and not an inner loop's."""
+    inner: dict[str, Driver] = {}
+    for name, item in manipulate.items():
+        if item.cascade:
+            permit = permit_signal(f"loops.{item.cascade}")
+            inner[name] = inner.setdefault(permit, InnerLoop(loops, item.cascade))
+    routes = {signal: inner.get(signal) or carrier(signal) for signal in signals}
     first, *others = set(routes.values())
-    return Router(routes, manipulated) if others else first
+    return Router(routes, tuple(manipulate)) if others else first
+
+
+@contextlib.asynccontextmanager
+async def connected(links: Collection[Link]) -> AsyncIterator[None]:
+    """Opens the links at the same time, and reports all that fail together."""
+    try:
+        results = await asyncio.gather(*(link.open() for link in links), return_exceptions=True)
+        errors = [result for result in results if result is not None]
+        for error in errors:
+            if not isinstance(error, PlantUnreachableError):
+                raise error
+        if errors:
+            raise PlantUnreachableError("\n".join(map(str, errors)))
+        yield
+    finally:
+        await asyncio.gather(*(link.close() for link in links))
 
 
 class InnerLoop:

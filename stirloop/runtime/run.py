@@ -21,6 +21,7 @@ from stirloop.runtime.recording.reader import Event, LoopRecord, Store, UnknownN
 from stirloop.runtime.scores import summarise
 from stirloop.runtime.settings import Change, parse_speed
 from stirloop.runtime.sources import Sources
+from stirloop.runtime.wiring import loop_for
 
 
 class Recording(Mapping[str, LoopRecord]):
@@ -138,7 +139,7 @@ class Run:
     def controller(self, loop: str | None = None) -> Controller:
         """A fresh controller for a loop of the user's own. One call of `step` is one sample."""
         plan = self._plan
-        name = plan.loop_for(loop, Change())
+        name = loop_for(plan.loops, loop, Change())
         parts = plan.build_loop(name, plan.first_mode(name, False))
         model = plan.loops[name].model
         nominal = {item.name: item.value for item in model.inputs} if model else {}

@@ -16,6 +16,7 @@ from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.settings import Change
+from stirloop.runtime.wiring import loop_for
 
 
 class Session(ABC):
@@ -67,7 +68,7 @@ class Session(ABC):
         if not self.running:
             raise InputError("the run is not running")
         change = Change.parse(table)
-        name = self.plan.loop_for(loop, change)
+        name = loop_for(self.plan.loops, loop, change)
         target = self.loops[name]
         for signal, outer in self.plan.loops[name].cascaded.items():
             if signal in change.setpoint and self.loops[outer].modes.may_write:
