@@ -14,19 +14,8 @@ import tomlkit
 
 from stirloop.base import capacity
 from stirloop.base.errors import InputError
-from stirloop.base.files import read_text
-
-_HINTS = (
-    (r"[\u201c\u201d\u2018\u2019\u201e]", 'curly quotes are not TOML; use straight ones (")'),
-    (r"[\u00a0\u202f\u200b]", "the line has a no-break space; use an ordinary one"),
-    (r"[\u2212\u2013]", "the line has a typographic dash; use the minus sign (-)"),
-    (r"=\s*[-+]?\d+,\d", "numbers take a decimal point, not a comma"),
-    (r"=\s*[-+]?[\d.]+\s*[a-df-zA-DF-Z]", 'a duration needs quotes, as in "10 s"'),
-    (r"=\s*[-+]?(\.\d|\d+\.(\D|$))", "a number needs a digit on both sides of its point"),
-    (r'"[^"]*\\', "write a backslash as / or put the text in single quotes"),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in lower case"),
-    (r"=\s*[A-Za-z(]", 'text and expressions need quotes, as in "text"'),
-)
+from stirloop.base.syntax import syntax_errors
+from stirloop.base.text import read_text
 
 
 @dataclass(frozen=True)
@@ -46,7 +35,7 @@ class Document:
         try:
             return cls(name, text, tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
-            raise _syntax_error(str(error), text, name) from None
+            raise syntax_errors(error, text, name) from None
         except (RecursionError, ValueError):
             raise InputError("has values nested too deeply or too long", file=name) from None
 
@@ -109,15 +98,3 @@ def _as_toml(value: Any) -> Any:
     if isinstance(value, Path):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _syntax_error(message: str, text: str, name: str) -> InputError:
-    lines = text.split("\n")
-    place = re.search(r"at line (\d+)", message)
-    number = int(place[1]) if place else len(lines)
-    line = lines[number - 1].partition("#")[0][:1000]
-    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), None)
-    if "overwrite" in message or "twice" in message:
-        hint = "this key or table is already given above"
-    cause = hint or message.partition(" (at ")[0]
-    return InputError(f"not valid TOML: {cause}", file=name, line=number)

@@ -1,44 +1,11 @@
-"""Reading users' text files, however an editor saved them, and writing without overwriting."""
+"""Writing files without overwriting."""
 
-import codecs
-import io
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from stirloop.base.errors import InputError
-
-
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeDecodeError):
-        raise error
-    # Digits and ASCII names read the same in every Windows code page.
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("stirloop.windows", _as_windows_text)
-
-
-def as_text(file: io.BufferedReader) -> TextIO:
-    """UTF-8, UTF-16 or UTF-32, marked or not, or a Windows code page. Line ends are kept."""
-    # JSON's rule for telling them apart suits any text that starts with ASCII.
-    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "stirloop.windows", "")
-
-
-def read_text(path: Path, most: int) -> str:
-    """The file's text, with every kind of line end turned into a line feed."""
-    try:
-        with path.open("rb") as file, as_text(file) as stream:
-            text = stream.read(most + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
-    if len(text) > most:
-        raise InputError(f"is larger than the limit of {most:,} characters", file=str(path))
-    if "\0" in text:
-        raise InputError("is not text; save it as UTF-8 text", file=str(path))
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
 
 
 @contextmanager

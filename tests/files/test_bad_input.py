@@ -1,12 +1,15 @@
 """A bad file gets one clear message naming file, line and key, and exit status 2."""
 
 import codecs
+import contextlib
+import locale
 import subprocess
 import sys
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from structlog.testing import capture_logs
 
 import stirloop
 from stirloop.base.document import Document
@@ -223,6 +226,45 @@ def test_a_file_that_is_no_run_file(cli, tmp_path, content):
 @pytest.mark.parametrize("name", ["missing.toml", ".", "demoo"])
 def test_a_file_that_is_not_there(cli, name):
     assert cli("run", name).status == 2
+
+
+@pytest.mark.parametrize(
+    ("page", "unit"),
+    [("cp1251", "\u043c\u043e\u043b\u044c"), ("gbk", "\u2103"), ("cp932", "\u8868")],
+)
+def test_a_code_page_is_the_machines_own_or_else_a_stated_guess(write, monkeypatch, page, unit):
+    file = write()
+    (file.parent / MODEL_NAME).write_bytes(MODEL.replace("\u00b0C", unit).encode(page))
+    monkeypatch.setattr(locale, "getencoding", lambda: page)
+    with capture_logs() as logs:
+        assert stirloop.load(file).simulate()["heat"].layout.units["T"] == unit
+    assert not [log for log in logs if log["log_level"] == "warning"]
+    monkeypatch.setattr(locale, "getencoding", lambda: "UTF-8")
+    with capture_logs() as logs, contextlib.suppress(stirloop.InputError):
+        stirloop.load(file)
+    assert ".toml:1: is not UTF-8, so it is read as Western European" in logs[0]["event"]
+
+
+def test_the_symbols_of_units_need_no_guess(tmp_path):
+    (file := tmp_path / "units.toml").write_bytes('a = "\u00b0C \u00b5m \u00b1"'.encode("cp1251"))
+    with capture_logs() as logs:
+        assert Document.read(file).data == {"a": "\u00b0C \u00b5m \u00b1"}
+    assert not logs
+
+
+def test_slips_of_syntax_are_reported_together(cli, write):
+    slips = RUN.replace("30.5", "30,5").replace('"2 min"', "2 min").replace('"10 s"', "\u201c10 s")
+    lines = cli("check", write(f"```toml\n{slips}```\n")).err.splitlines()
+    causes = {1: "copied", 7: "curly", 8: "decimal point", 10: "needs quotes", 11: "copied"}
+    for line, (number, cause) in zip(lines, causes.items(), strict=True):
+        assert f"run.toml:{number}: " in line and cause in line
+
+
+def test_a_slip_is_not_blamed_on_the_lines_after_it_or_on_a_strings_content():
+    text = 'a = { b = "\u201c", c = 1,5, d = [\n  [1, 2],\n  [3, 4],\n] }\n'
+    with pytest.raises(stirloop.InputError) as caught:
+        Document.parse(text, "f")
+    assert str(caught.value) == "f:1: not valid TOML: numbers take a decimal point, not a comma"
 
 
 def test_opening_a_file_runs_no_code(cli, write, tmp_path):
