@@ -141,6 +141,12 @@ def test_repeated_overruns_are_an_alarm_and_then_a_fault(tmp_path):
     assert modes(recording["heat"]) == [(0, "auto"), (14, "fault")]
 
 
+def test_bursts_of_overruns_close_together_are_one_alarm(tmp_path):
+    bursts = [fault(start, "slow", 0.7, delay="0.15 s") for start in (1, 3, 5)]
+    recording = simulate(tmp_path, reactor("pid", *bursts, sample_time="0.1 s"))
+    assert alarms(recording, "overrun") == [(1.6, True), (10.8, False)]
+
+
 def test_a_move_from_readings_older_than_the_ride_through_is_not_sent(tmp_path):
     record = simulate(tmp_path, reactor("pid", fault(2, "slow", 1, delay="4.5 s")))["heat"]
     assert record["time_s"][2:4].tolist() == [2, 7]

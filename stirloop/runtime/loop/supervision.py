@@ -14,6 +14,8 @@ from stirloop.runtime.loop.modes import Mode, Modes
 from stirloop.runtime.loop.sensing import Sensing
 
 _OVERRUNS_TO_ALARM = 2
+# A fast loop would otherwise raise and clear this alarm many times a second.
+_OVERRUN_ALARM_S = 5.0
 
 
 class Supervision:
@@ -36,6 +38,7 @@ class Supervision:
         self._trips = [(trip, parts.places(trip.signals)) for trip in parts.trips]
         self._permits, self._permitted = parts.places(blueprint.permits), not blueprint.permits
         self._runs = {"law": 0, "model": 0, "overrun": 0}
+        self._overrun_until = 0.0
 
     def decide(self, readings: list[Reading], values: list[float], missed: int) -> Mode:
         """Call once per tick, after the laws. `values` are the readings that may be used."""
@@ -117,21 +120,32 @@ class Supervision:
 
     def _law_fault(self, missed: int) -> str:
         law, runs, policy = self.law, self._runs, self._policy
-        if not (law.trouble or law.model_trouble or missed or any(runs.values())):
+        troubled = law.trouble or law.model_trouble or missed or self._overrun_until
+        if not (troubled or any(runs.values())):
             return ""
-        overrun = "ticks keep overrunning the sample time" if missed else ""
-        cause = ""
-        for kind, text, quiet, patience in (
-            ("overrun", overrun, min(_OVERRUNS_TO_ALARM, policy.overruns), policy.overruns),
-            ("model", law.model_trouble, 0, policy.ride_through),
+        cause = self._overruns(missed)
+        for kind, text, patience in (
+            ("model", law.model_trouble, policy.ride_through),
             # A law that timed out has already used up the ride-through.
-            ("law", law.trouble, 0, 0 if law.timed_out else policy.ride_through),
+            ("law", law.trouble, 0 if law.timed_out else policy.ride_through),
         ):
             runs[kind] = runs[kind] + 1 if text else 0
-            self._journal.alarm(kind, text if runs[kind] > quiet else "")
+            self._journal.alarm(kind, text)
             if runs[kind] > patience:
                 cause = text
         return cause
+
+    def _overruns(self, missed: int) -> str:
+        journal, patience = self._journal, self._policy.overruns
+        text = "ticks keep overrunning the sample time"
+        run = self._runs["overrun"] = self._runs["overrun"] + 1 if missed else 0
+        if run > min(_OVERRUNS_TO_ALARM, patience):
+            self._overrun_until = journal.time + _OVERRUN_ALARM_S
+            journal.alarm("overrun", text)
+        elif journal.time >= self._overrun_until:
+            self._overrun_until = 0.0
+            journal.alarm("overrun", "")
+        return text if run > patience else ""
 
     def _hand_over(self, cause: str) -> None:
         self._put_in_charge(self._laws[-1])
