@@ -101,8 +101,7 @@ class Execution(Session):
                     stack.enter_context(real_time(self.plan.settings.realtime))
                 await self._control()
             finally:
-                if trouble := self.recorder.close():
-                    log.error(trouble, recording=str(options.record))
+                trouble = self.recorder.close()
         store = Store(options.record)
         if trouble:
             store.facts["problems"] = [*self._problems, trouble]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
@@ -19,6 +20,16 @@ CREATE TABLE events (
     time_s REAL NOT NULL, loop TEXT NOT NULL, kind TEXT NOT NULL, data TEXT NOT NULL
 );
 """
+
+
+def journal_of(path: Path) -> Path:
+    """Where the latest rows lie while a run goes on, and after it has crashed."""
+    return Path(f"{path.resolve()}-wal")
+
+
+def has_journal(path: Path) -> bool:
+    journal = journal_of(path)
+    return journal.is_file() and journal.stat().st_size > 0  # a reader leaves an empty one
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,9 +16,22 @@ from numpy.typing import NDArray
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, unknown
 from stirloop.base.files import reason
-from stirloop.runtime.recording.layout import APPLICATION_ID, FORMAT_VERSION, Layout
+from stirloop.base.logs import log
+from stirloop.runtime.recording.layout import (
+    APPLICATION_ID,
+    FORMAT_VERSION,
+    Layout,
+    has_journal,
+    journal_of,
+)
 
 _SQLITE_HEADER = b"SQLite format 3\0"
+_WRITE_VERSION, _WAL = 18, b"\2"
+_OUT_OF_REACH = {
+    sqlite3.SQLITE_BUSY: "another program has it open for writing",
+    sqlite3.SQLITE_CANTOPEN: "copy it, with any -wal file, to a folder that you may write to",
+    sqlite3.SQLITE_READONLY: "copy it, with any -wal file, to a folder that you may write to",
+}
 
 
 class Event(NamedTuple):
@@ -36,23 +50,30 @@ class UnknownNameError(KeyError):
 
 
 def is_recording(path: Path) -> bool:
+    return _header(path).startswith(_SQLITE_HEADER)
+
+
+def _header(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER
+            return file.read(_WRITE_VERSION + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
 
 
 class Store:
-    """The tables of a recording. It holds no file open between calls."""
+    """A recording as it was when opened, even if it grows. No file stays open between calls."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         if not is_recording(path):
             raise InputError("is not a stirloop recording", file=str(path))
+        lacks_journal = _header(path)[_WRITE_VERSION:] == _WAL and not has_journal(path)
         (identity,), (version,) = (
             next(self.query(f"PRAGMA {name}")) for name in ("application_id", "user_version")
         )
+        if identity == 0 and lacks_journal:
+            raise self.damaged(f"its rows are in {journal_of(path).name}; put that file beside it")
         if identity != APPLICATION_ID:
             raise InputError("is a database, but not a stirloop recording", file=str(path))
         if version > FORMAT_VERSION:
@@ -70,9 +91,15 @@ class Store:
             }
         if "name" not in self.facts or not self.layouts:
             raise self.damaged("the run ended before anything was recorded")
+        [(self._last_block, self._last_event)] = self.query(
+            "SELECT (SELECT max(rowid) FROM blocks), (SELECT max(rowid) FROM events)"
+        )
+        if lacks_journal and "ended" not in self.facts:
+            log.warning(f"{path}: its last rows may be missing, since {journal_of(path).name} is")
 
     def query(self, sql: str, *values: Any) -> Iterator[tuple[Any, ...]]:
-        uri = f"{self.path.absolute().as_uri()}?mode=ro"
+        # SQLite takes a Windows share's server as part of the path, and refuses it as a host.
+        uri = re.sub("^file://(?!/)", "file:////", self.path.absolute().as_uri()) + "?mode=ro"
         with self.guarding(), contextlib.closing(sqlite3.connect(uri, uri=True)) as connection:
             yield from connection.execute(sql, values)
 
@@ -81,9 +108,9 @@ class Store:
 
     def events(self, kind: str | None = None) -> Iterator[Event]:
         """One at a time, since a chattering alarm leaves as many events as there are rows."""
-        sql = "SELECT * FROM events WHERE kind = ifnull(?, kind) ORDER BY rowid"
+        sql = "SELECT * FROM events WHERE kind = ifnull(?, kind) AND rowid <= ? ORDER BY rowid"
         with self.guarding():
-            for time, loop, found, data in self.query(sql, kind):
+            for time, loop, found, data in self.query(sql, kind, self._last_event):
                 yield Event(time, loop, found, json.loads(data))
 
     def states(self) -> dict[str, Any]:
@@ -94,8 +121,8 @@ class Store:
     def blocks(self, loop: str) -> Iterator[Array]:
         """The loop's rows, a block at a time, with labelled columns as their numbers."""
         width = len(self.layouts[loop].columns)
-        sql = "SELECT crc32, data FROM blocks WHERE loop = ? ORDER BY rowid"
-        for checksum, data in self.query(sql, loop):
+        sql = "SELECT crc32, data FROM blocks WHERE loop = ? AND rowid <= ? ORDER BY rowid"
+        for checksum, data in self.query(sql, loop, self._last_block):
             if (
                 not isinstance(data, bytes)
                 or zlib.crc32(data) != checksum
@@ -122,6 +149,9 @@ class Store:
         except InputError:
             raise
         except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
+            if advice := _OUT_OF_REACH.get(getattr(error, "sqlite_errorcode", 0) & 0xFF):
+                message = f"cannot be read: {error}; {advice}"
+                raise InputError(message, file=str(self.path)) from None
             raise self.damaged(str(error)) from None
 
 

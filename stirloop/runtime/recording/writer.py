@@ -14,8 +14,16 @@ from typing import Any
 
 from stirloop.base.errors import InputError
 from stirloop.base.files import cannot_create
+from stirloop.base.logs import log
 from stirloop.base.plain import plain
-from stirloop.runtime.recording.layout import APPLICATION_ID, FORMAT_VERSION, SCHEMA, Layout
+from stirloop.runtime.recording.layout import (
+    APPLICATION_ID,
+    FORMAT_VERSION,
+    SCHEMA,
+    Layout,
+    has_journal,
+    journal_of,
+)
 
 _FLUSH_EVERY_S = 0.25
 _STALLED_AFTER_S = 2.0
@@ -106,11 +114,13 @@ class Recorder:
         self._states[loop] = json.dumps({"saved_at": time.time(), **state})
 
     def close(self) -> str:
-        """Write what is left, within a bounded time. Returns what went wrong, if anything."""
+        """Write what is left, within a bounded time. Logs and returns what went wrong."""
         self._closing.set()
         self._thread.join(_CLOSE_WITHIN_S)
         lost = f"{self.lost_rows} rows were not recorded" if self.lost_rows else ""
-        return self.trouble or lost
+        if trouble := self.trouble or lost:
+            log.error(trouble, recording=str(self.path))
+        return trouble
 
     def _work(self) -> None:
         with contextlib.closing(self._connection) as connection:
@@ -161,6 +171,9 @@ class Recorder:
 
 def _create(path: Path, durable: bool) -> sqlite3.Connection:
     try:
+        if not path.exists() and has_journal(path):  # SQLite would delete it
+            message = "holds an earlier recording's last rows; move it with that one, or remove it"
+            raise InputError(message, file=str(journal_of(path)))
         path.open("x").close()
     except OSError as error:
         raise cannot_create(path, error) from None
