@@ -12,9 +12,7 @@ from stirloop.base.errors import InputError
 from stirloop.base.files import reason
 from stirloop.base.logs import log
 
-HEAD_BYTES = 1 << 18
-"""The encoding is judged by this much of a file; open it with a buffer as large."""
-
+_HEAD_BYTES = 1 << 18
 _WESTERN = "stirloop.western"
 # Bytes B0 to B7 are left out: they are the symbols of units, such as the degree and micro signs.
 _GUESSED_LETTER = re.compile("[\udc80-\udcaf\udcb8-\udcff]")
@@ -29,11 +27,16 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_WESTERN, _as_western)
 
 
+def open_bytes(path: Path) -> io.BufferedReader:
+    """With a buffer that holds enough of the file to judge its encoding by."""
+    return io.BufferedReader(path.open("rb", 0), _HEAD_BYTES)
+
+
 def as_text(file: io.BufferedReader) -> TextIO:
     """UTF-8, UTF-16 or UTF-32, marked or not, or a Windows code page. Line ends are kept."""
-    head = file.peek(HEAD_BYTES)
+    head = file.peek()
     # JSON's rule for telling them apart suits any text that starts with ASCII.
-    encoding = json.detect_encoding(head[:4])
+    encoding: str = json.detect_encoding(head[:4])
     if encoding == "utf-8" and not _decodes(head, encoding):
         if _decodes(head, own := locale.getencoding()):
             encoding = own
@@ -45,7 +48,7 @@ def as_text(file: io.BufferedReader) -> TextIO:
 def read_text(path: Path, most: int) -> str:
     """The file's text, with every kind of line end turned into a line feed."""
     try:
-        with path.open("rb", HEAD_BYTES) as file, as_text(file) as stream:
+        with open_bytes(path) as file, as_text(file) as stream:
             text = stream.read(most + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None

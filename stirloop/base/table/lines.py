@@ -8,7 +8,7 @@ from typing import TextIO
 from stirloop.base import capacity
 from stirloop.base.errors import InputError
 from stirloop.base.files import reason
-from stirloop.base.text import HEAD_BYTES, as_text
+from stirloop.base.text import as_text, open_bytes
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -16,7 +16,7 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 @contextmanager
 def open_lines(path: Path) -> Iterator[Iterator[str]]:
     try:
-        with path.open("rb", HEAD_BYTES) as file:
+        with open_bytes(path) as file:
             head = file.peek(4096)
             if head.startswith(_WORKBOOK_MARKS):
                 raise InputError("is a workbook or an archive; save the sheet as CSV")
