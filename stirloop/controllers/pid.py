@@ -8,6 +8,7 @@ import numpy as np
 from stirloop.base.settings import Duration, Number, Positive, PositiveDuration
 from stirloop.controllers.law import Design, Law, Sample
 from stirloop.controllers.settings import LawSettings
+from stirloop.models.linear import LinearModel
 
 
 class PidSettings(LawSettings):
@@ -50,9 +51,29 @@ class Pid(Law[PidSettings]):
                 1e-6 * (np.abs(linear.poles()).max() or 1.0) * np.eye(len(linear.a)) - linear.a
             )
             response = (linear.c @ np.linalg.solve(shifted, linear.b) + linear.d).item()
+            where = design.operating.label(point)
             if np.linalg.slogdet(shifted)[0] * response * self.settings.gain < 0:
-                where = design.operating.label(point)
                 design.warn(f"gain has the wrong sign at {where}, so the loop would run away")
+            elif self._growth(linear) > 1 + 1e-7:
+                advice = "lower the gain or lengthen integral_time"
+                if linear.is_unstable():
+                    advice = "an unstable process needs a gain that is neither too low nor too high"
+                design.warn(f"this tuning makes the loop unstable at {where}; {advice}")
+
+    def _growth(self, linear: LinearModel) -> float:
+        """The largest factor by which a mode of the sampled loop grows in one sample."""
+        design, settings = self.design, self.settings
+        linear = linear.delayed(design.deadtime[0] / design.model.seconds_per_unit)
+        states, lag = len(linear.a), settings.derivative_time / settings.derivative_filter
+        # Each signal is a row of coefficients on the loop's state.
+        *state, held, reset, last_slope, last_value = np.eye(states + 4)
+        value = linear.c[0] @ state + linear.d.item() * held
+        change = -settings.gain * settings.derivative_time * (value - last_value)
+        slope = (lag * last_slope + change) / (lag + design.sample_time)
+        reset = reset - settings.gain * self._per_sample * value
+        move = reset + slope - settings.gain * value
+        process = linear.sampled(design.model_step) @ np.vstack([*state, move])
+        return float(np.abs(np.linalg.eigvals(np.vstack([process, reset, slope, value]))).max())
 
     def start(self) -> None:
         self._reset[0], self._derivative[0] = self.sample.applied[0], 0.0

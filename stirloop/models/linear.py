@@ -13,6 +13,7 @@ from stirloop.base.arrays import Array
 from stirloop.models.model import Model
 
 Roots = NDArray[np.complex128]
+_DELAY_SECTIONS = 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,18 @@ class LinearModel:
         states, inputs = self.b.shape
         rates = np.vstack([np.hstack([self.a, self.b]), np.zeros((inputs, states + inputs))])
         return np.asarray(scipy.linalg.expm(rates * step), dtype=float)
+
+    def delayed(self, deadtime: float) -> "LinearModel":
+        """With a deadtime on its one output, as a chain of all-pass sections.
+
+        The phase is right to 0.01 rad wherever the deadtime itself lags by under 3 rad.
+        """
+        a, b, c, d = self.a, self.b, self.c, self.d
+        for _ in range(_DELAY_SECTIONS if deadtime else 0):
+            rate = 2 * _DELAY_SECTIONS / deadtime
+            a = np.block([[a, np.zeros((len(a), 1))], [rate * c, -rate]])
+            b, c, d = np.vstack([b, rate * d]), np.hstack([-c, [[2.0]]]), -d
+        return LinearModel(a, b, c, d)
 
     def gain(self) -> Array:
         """The steady-state gain matrix. Raises LinAlgError for an integrating model."""
