@@ -111,7 +111,7 @@ class ModbusClient(Transport):
         reply = await self._attendance.ask(
             request.unit, partial(self._exchange, request), partial(self._probe, request)
         )
-        messages.raise_exception(reply)
+        messages.raise_exception(reply, request)
         return reply
 
     async def _exchange(self, request: Request, patience: float) -> bytes:

@@ -9,6 +9,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 from pymodbus.pdu.utils import pack_bitstring
 
 from stirloop.base.errors import Problems
+from stirloop.base.logs import log
 from stirloop.drivers.interface import Outcome, Quality
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.messages import EXCEPTION_FLAG, MOST_PER_REQUEST, ExceptionReplyError
@@ -31,6 +32,7 @@ class Device:
         problems.raise_any()
         self.units = {point.tag.unit for point in points}
         self._image = image
+        self._overflowed: set[str] = set()
         self._decoder = DecodePDU(is_server=True)
         # A readback at its input's own address comes later, and so is what is read there.
         self._readable = {
@@ -100,8 +102,10 @@ class Device:
         try:
             if reading.quality is Quality.GOOD:
                 return point.tag.encode(reading.value)
-        except OverflowError:
-            pass
+        except OverflowError as error:
+            if point.name not in self._overflowed:  # Modbus cannot tell the client why
+                self._overflowed.add(point.name)
+                log.warning(f"{point.key} is served as bad at a raw {reading.value:.6g}: {error}")
         if point.tag.is_float and is_whole:
             return point.tag.encode(math.nan)
         raise ExceptionReplyError(ExcCodes.DEVICE_FAILURE)

@@ -23,6 +23,7 @@ READS: dict[Table, type[ModbusPDU]] = {
     "holding": register_message.ReadHoldingRegistersRequest,
     "input": register_message.ReadInputRegistersRequest,
 }
+_FIRST_IN_MANUALS = {"coil": 1, "discrete": 10001, "input": 30001, "holding": 40001}
 # Only some exceptions prove that a write had no effect.
 _EXCEPTIONS = {
     1: ("illegal function", Outcome.REFUSED),
@@ -38,9 +39,9 @@ _EXCEPTIONS = {
 
 
 class ExceptionReplyError(RequestError):
-    def __init__(self, code: int) -> None:
+    def __init__(self, code: int, hint: str = "") -> None:
         meaning, outcome = _EXCEPTIONS.get(code, ("not a standard code", Outcome.UNKNOWN))
-        super().__init__(f"Modbus exception {code}: {meaning}", outcome)
+        super().__init__(f"Modbus exception {code}: {meaning}{hint}", outcome)
         self.code = code
 
 
@@ -108,9 +109,13 @@ def harmless(request: Request) -> Request:
     return read_request(request.unit, request.table, request.address, request.span)
 
 
-def raise_exception(reply: bytes) -> None:
-    if reply[0] & EXCEPTION_FLAG:
-        raise ExceptionReplyError(reply[1])
+def raise_exception(reply: bytes, request: Request) -> None:
+    if not reply[0] & EXCEPTION_FLAG:
+        return
+    hint, offset = "", request.address - _FIRST_IN_MANUALS[request.table]
+    if reply[1] == ExcCodes.ILLEGAL_ADDRESS and request.address > 9999 > offset >= 0:
+        hint = f"; a manual's {request.address} is address = {offset}"
+    raise ExceptionReplyError(reply[1], hint)
 
 
 def raise_if_unit_is_missing(reply: bytes) -> None:

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pymodbus.client import AsyncModbusTcpClient
+from structlog.testing import capture_logs
 
 from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.drivers.interface import Outcome
@@ -182,3 +183,15 @@ async def test_unreachable_device_names_the_cause(tmp_path):
             with pytest.raises(PlantUnreachableError, match=cause):
                 async with linked(url, TAGS):
                     pass
+
+
+async def test_a_manuals_register_number_and_a_value_too_large_for_its_type_are_named():
+    tags = {"T": {"address": 10, "type": "int16", "scale": 0.01}}
+    async with served(TCP, tags, reactor()) as (server, link):
+        with capture_logs() as logs:
+            assert await read(link, "T") == await read(link, "T")
+        async with linked(server.url, {"T": {"address": 40011}}) as mistaken:
+            (reason,) = await read(mistaken, "T")
+    (overflow,) = [log["event"] for log in logs if "served as bad" in log["event"]]
+    assert "33200" in overflow and "int16" in overflow
+    assert reason.endswith("a manual's 40011 is address = 10")
