@@ -1,13 +1,16 @@
 """What `stirloop check` finds out about a file and the plant behind its links."""
 
 import asyncio
+import math
 import time
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from stirloop.base.durations import format_duration
 from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.drivers.interface import Quality
 from stirloop.drivers.link import Link
+from stirloop.models.model import Variable
 from stirloop.models.model_file import build_model
 from stirloop.plants.builtin import builtin_names, load_model
 from stirloop.runtime.loop.blueprint import Blueprint
@@ -64,14 +67,32 @@ def _plant_warnings(plan: Plan) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-async def probe_links(plan: Plan | None, file: str) -> tuple[list[dict[str, Any]], list[str]]:
-    """Read every tag of every link once. Returns the readings, and all that failed."""
+def _variables(plan: Plan) -> dict[str, Variable]:
+    """What the models and loops expect of each signal: its unit, initial value and range."""
+    models = [plan.model, *(loop.model for loop in plan.loops.values())]
+    found = {item.name: item for model in models if model for item in model.states + model.inputs}
+    for loop in plan.loops.values():
+        for (name, item), limits in zip(loop.settings.manipulate.items(), loop.limits, strict=True):
+            if not item.cascade:
+                known = found.get(name, Variable(name, math.nan))
+                found[name] = replace(known, min=limits.low, max=limits.high)
+    return found
+
+
+class Probe(NamedTuple):
+    tags: list[dict[str, Any]]
+    failures: list[str]
+    warnings: list[str]
+
+
+async def probe_links(plan: Plan | None, file: str) -> Probe:
+    """Read every tag of every link once."""
     if plan is None or not plan.links:
         raise InputError("there is nothing to connect to; add [links.NAME]", "links", file)
+    expected = _variables(plan)
     written = {signal for loop in plan.loops.values() for signal in loop.settings.manipulate}
     read_only = {f"tags.{signal}" for signal in plan.inputs - written}
-    tags: list[dict[str, Any]] = []
-    failures: list[str] = []
+    tags, failures, warnings = result = Probe([], [], [])
 
     async def probe(link: Link) -> None:
         try:
@@ -87,11 +108,24 @@ async def probe_links(plan: Plan | None, file: str) -> tuple[list[dict[str, Any]
             problem = "" if reading.quality is Quality.GOOD else reading.reason or "not good"
             problem = problem or ("" if key in read_only else unwritable)
             quality = reading.quality.name.lower()
+            known = expected.get(key.removeprefix("tags.").removesuffix(".readback"))
             tags.append(
-                {"tag": tag, "value": reading.value, "quality": quality, "problem": problem}
+                {
+                    "tag": tag,
+                    "value": reading.value,
+                    "unit": known.unit if known else "",
+                    "model": known.value if known else None,
+                    "quality": quality,
+                    "problem": problem,
+                }
             )
+            if known and (reading.value < known.min or reading.value > known.max):
+                warnings.append(
+                    f"{tag}: reads {reading.value:.6g}, outside the limits {known.min:g} to "
+                    f"{known.max:g}; check its scale and offset"
+                )
             if problem:
                 failures.append(f"{tag}: {problem}")
 
     await asyncio.gather(*map(probe, plan.make_links(time.monotonic).values()))
-    return tags, failures
+    return result

@@ -106,7 +106,7 @@ def _drop(table: dict[str, Any], place: Sequence[str | int]) -> None:
 def _problem(settings: type[Settings], detail: ErrorDetails) -> Problem:
     place = detail["loc"]
     # Entries of a list count from 1, as people count tables in a file.
-    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in place)
+    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in place if part != "")
     kind = detail["type"]
     if kind == "extra_forbidden":
         message = unknown("key", str(place[-1]), _keys_at(settings, place[:-1]))

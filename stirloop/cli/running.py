@@ -54,6 +54,10 @@ def _print_summary(summary: dict[str, Any]) -> None:
             [
                 ("final values", ", ".join(f"{n} {cell(v)}" for n, v in loop["final"].items())),
                 (
+                    "in the last tenth",
+                    ", ".join(itertools.starmap(_range, loop["last_tenth"].items())),
+                ),
+                (
                     f"IAE (time in {unit})",
                     ", ".join(f"{n} {cell(v)}" for n, v in loop["iae"].items()),
                 ),
@@ -72,6 +76,10 @@ def _print_summary(summary: dict[str, Any]) -> None:
     for failure in _failures(summary):
         out.print(f"FAIL {failure}")
     out.print(f"Recording: {summary['recording']}")
+
+
+def _range(name: str, ends: dict[str, float]) -> str:
+    return f"{name} " + " to ".join(dict.fromkeys(map(cell, ends.values())))
 
 
 def _failures(summary: dict[str, Any]) -> list[str]:

@@ -43,6 +43,8 @@ def status_line(status: dict[str, Any]) -> str:
 
 def _mode(loop: dict[str, Any]) -> str:
     mode, requested = loop["mode"], loop["requested_mode"]
+    if loop["latched"]:
+        return f"{mode}, until a mode is set"
     return str(mode if mode == requested else f"{mode}, asked for {requested}")
 
 

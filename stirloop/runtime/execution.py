@@ -126,10 +126,10 @@ class Execution(Session):
     def _assemble(self) -> None:
         resumed = self._resumption
         self.describe_run(self._modes, resumed.states if resumed else {})
+        for name, warning in self.plan.warnings(self._parts):
+            log.warning(warning)
+            self.recorder.event(0.0, name, "warning", {"text": warning})
         for name, parts in self._parts.items():
-            for warning in parts.warnings:
-                log.warning(warning)
-                self.recorder.event(0.0, name, "warning", {"text": warning})
             self.loops[name] = Loop(
                 self.plan.loops[name], parts, self._plugs(name, parts), self.recorder
             )

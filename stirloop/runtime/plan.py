@@ -13,7 +13,7 @@ from stirloop.models.model import Model
 from stirloop.models.model_file import require_finite_start
 from stirloop.plants.settings import PlantSettings, WatchdogSettings
 from stirloop.plants.simulated import SimulatedPlant, check_plant
-from stirloop.runtime import wiring
+from stirloop.runtime import slips, wiring
 from stirloop.runtime.loop.blueprint import Blueprint, Parts
 from stirloop.runtime.loop.rows import layout
 from stirloop.runtime.scores import check_expectations
@@ -62,7 +62,7 @@ class Plan:
         built = self._design(modes)
         self._check_run(built, simulated=not self.links, has_truth=True)
         self._spare = modes, built
-        return [warning for parts in built.values() for warning in parts.warnings]
+        return [text for _, text in self.warnings(built)]
 
     def build(self, modes: Mapping[str, str], simulated: bool) -> dict[str, Parts]:
         """Unused parts for a run. `modes` gives the mode in which each loop starts."""
@@ -74,7 +74,17 @@ class Plan:
     def build_loop(self, name: str, mode: str) -> Parts:
         tagged = self.link_of.keys() if self.links else None
         with self.sources.document.locating():
-            return self.loops[name].build(mode, self.model, tagged)
+            parts = self.loops[name].build(mode, self.model, tagged)
+        for setpoint in parts.regulators[0].design.setpoints:
+            if trouble := slips.faulting(setpoint, parts.trips, self.links):
+                parts.warnings.append(f"loops.{name}.setpoint: {trouble}")
+                break
+        return parts
+
+    def warnings(self, built: Mapping[str, Parts]) -> list[tuple[str, str]]:
+        """Each with its loop, which is empty for one about the whole run."""
+        of_loops = [(name, text) for name, parts in built.items() for text in parts.warnings]
+        return [*of_loops, *(("", text) for text in slips.after_the_end(self.settings))]
 
     def _design(self, modes: Mapping[str, str]) -> dict[str, Parts]:
         problems, built = Problems(), {}
@@ -161,7 +171,7 @@ class Plan:
         problems, settings, loops = Problems(), self.settings, self.loops
         written = wiring.chain_loops(loops, problems)
         self.inputs = written.union(self.model.input_names if self.model else ())
-        self.link_of = wiring.carriers(self.links, self.inputs, problems)
+        self.link_of = wiring.carriers(self.links, self.inputs, written, problems)
         """Signal to the link that carries it."""
         for number, event in enumerate(settings.events, start=1):
             key, table = f"events.{number}", self.sources.document.data["events"][number - 1]

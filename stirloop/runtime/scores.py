@@ -68,27 +68,34 @@ def _summarise_loop(record: LoopRecord) -> dict[str, Any]:
     summary: dict[str, Any] = {"law": layout.law, "ticks": len(time), "time_unit": layout.time_unit}
     if not len(time):
         return summary
-    final, errors, limited = {}, {}, {}
+    values, errors, limited = {}, {}, {}
     for name in layout.controlled:
         # An inferred output is only known in simulation.
         if column := next((c for c in (name, f"{name}.true") if c in record), None):
             value, setpoint = record.numbers(column, f"{name}.setpoint")
-            final[name] = float(value[-1])
+            values[name] = value
             errors[name] = iae(time, setpoint - value, layout.time_unit)
     for name in layout.manipulated:
         value, side = record.numbers(name, f"{name}.at_limit")
-        final[name] = float(value[-1])
+        values[name] = value
         limited[name] = float(np.diff(time) @ np.abs(side[:-1]))
     return summary | {
         "mode": str(labelled(modes[-1:], layout.columns[layout.places["mode"]].labels)[0]),
         "time_s": float(time[-1]),
-        "final": final,
+        "final": {name: float(value[-1]) for name, value in values.items()},
+        "last_tenth": {name: _last_tenth(value) for name, value in values.items()},
         "iae": errors,
         "time_at_limits_s": limited,
         "missed_ticks": int(missed.sum()),
         "lateness_s": _spread(lateness),
         "compute_s": _spread(compute),
     }
+
+
+def _last_tenth(values: Array) -> dict[str, float]:
+    """A final value alone cannot tell an offset from an oscillation."""
+    tail = values[-1 - len(values) // 10 :]
+    return {"min": float(np.fmin.reduce(tail)), "max": float(np.fmax.reduce(tail))}
 
 
 def _spread(values: Array) -> dict[str, float]:
@@ -173,6 +180,10 @@ def _findings(wanted: Expectation, record: LoopRecord, loop: str) -> Iterator[tu
         entry = settling_time(time, error, wanted.band)
         deadline = wanted.start + (wanted.settling_time or 0.0)
         judged = time[np.isfinite(error) & (time >= deadline)]
-        when = f"from {format_duration(entry)} on" if entry < math.inf else "not at the end"
         held = bool(entry <= (judged[0] if len(judged) and not wanted.settling_time else deadline))
-        yield held, f"{signal} is within {wanted.band:g} of its setpoint {when}"
+        if entry < math.inf:
+            text = f"is within {wanted.band:g} of its setpoint from {format_duration(entry)} on"
+        else:
+            last = abs(error[np.isfinite(error)][-1])
+            text = f"ends {last:.4g} from its setpoint, outside the band of {wanted.band:g}"
+        yield held, f"{signal} {text}"

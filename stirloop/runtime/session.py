@@ -16,6 +16,7 @@ from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.settings import Change
+from stirloop.runtime.slips import faulting
 from stirloop.runtime.wiring import loop_for
 
 
@@ -70,10 +71,7 @@ class Session(ABC):
         change = Change.parse(table)
         name = loop_for(self.plan.loops, loop, change)
         target = self.loops[name]
-        for signal, outer in self.plan.loops[name].cascaded.items():
-            if signal in change.setpoint and self.loops[outer].modes.may_write:
-                message = f"is set by loop {outer}; put that loop in advisory first"
-                raise InputError(message, f"setpoint.{signal}")
+        self._refuse_slips(target, change)
         async with self._changing:
             warnings = target.laws[0].regulator.design.warnings
             warnings.clear()
@@ -81,7 +79,29 @@ class Session(ABC):
             if not self.running:
                 raise InputError("the run has ended")
             target.orders.pending.append(prepared)
+            if change.mode and target.obstacle:
+                warnings.append(
+                    f"the loop will stay in fault ({target.obstacle}); "
+                    "ask for the mode again when that has cleared"
+                )
             return {"loop": name, "warnings": list(warnings)}
+
+    def _refuse_slips(self, loop: Loop, change: Change) -> None:
+        """A file's events are reviewed beforehand. A live change is typed once, and acts."""
+        for signal, outer in self.plan.loops[loop.name].cascaded.items():
+            if signal in change.setpoint and self.loops[outer].modes.may_write:
+                message = f"is set by loop {outer}; put that loop in advisory first"
+                raise InputError(message, f"setpoint.{signal}")
+        final = {signal: points[-1][1] for signal, points in change.setpoint.items()}
+        for signal, points in change.setpoint.items():
+            for _, value in points:
+                if trouble := faulting(final | {signal: value}, loop.trips, self.plan.links):
+                    raise InputError(trouble, f"setpoint.{signal}")
+        for signal, reading in loop.actuation.astray.items():
+            # Zero is what a register holds until it is first written.
+            if reading and change.mode in ("manual", "auto") and signal not in change.manual:
+                advice = f'if they are right, give mode = "manual" with a value for {signal}'
+                raise InputError(f"{loop.journal.alarms[f'range.{signal}']}; {advice}", "mode")
 
     def status(self, most_loops: int | None = None) -> dict[str, Any]:
         """A snapshot in the types of JSON, with None for a value that is bad or unknown."""
@@ -115,6 +135,7 @@ def loop_status(loop: Loop) -> dict[str, Any]:
         "time_s": row.get("time_s"),
         "mode": loop.modes.actual,
         "requested_mode": loop.modes.requested,
+        "latched": loop.modes.latched,
         "outputs": {
             name: {
                 "value": readings.get(name),

@@ -51,12 +51,14 @@ def _cascade(loops: Loops, outer: str, signal: str, inner: str) -> None:
         raise InputError("these loops set one another's setpoints in a circle", "cascade")
 
 
-def carriers(links: Links, inputs: set[str], problems: Problems) -> dict[str, str]:
+def carriers(
+    links: Links, inputs: set[str], written: set[str], problems: Problems
+) -> dict[str, str]:
     """Each signal, a permit too, to the link that carries it."""
     link_of: dict[str, str] = {}
     for name, link in links.items():
         with problems.under(f"links.{name}"):
-            link.points(name, inputs)
+            link.points(name, inputs, written)
         for signal in link.tags:
             if link_of.setdefault(signal, name) != name:
                 problems.add(f"links.{name}.tags.{signal}", f"is also on {link_of[signal]}")

@@ -101,6 +101,7 @@ def test_files_as_editors_save_them_work_as_clean_ones(write, encode):
             "run.toml:8: loops.heat.manipulate.Q.maxx: unknown key 'maxx'; did you mean 'max'?",
         ),
         ('"10 s"', "10", "run.toml:6: loops.heat.sample_time: 10 has no unit"),
+        ('"2 min"', "2", "run.toml:9: loops.heat.time_constant: 2 has no unit"),
         ('"10 s"', '"10"', "run.toml:6: loops.heat.sample_time: '10' is not a duration"),
         ('"10 s"', '"0,5 s"', "use a decimal point"),
         ('"10 s"', '"0 s"', "must be longer than zero"),

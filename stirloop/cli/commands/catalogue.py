@@ -53,7 +53,7 @@ def list_(as_json: options.Json = False) -> None:
 
 def new(
     name: Annotated[
-        Path, typer.Argument(metavar="[NAME]", help="Writes NAME.toml and NAME_model.toml.")
+        Path, typer.Argument(metavar="NAME", help="Writes NAME.toml and NAME_model.toml.")
     ] = Path("reactor"),
     as_json: options.Json = False,
 ) -> None:

@@ -1,6 +1,6 @@
 """`stirloop check`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -28,27 +28,24 @@ def check(
     """
     import asyncio
 
-    from stirloop.analysis.check import check_file, probe_links
+    from stirloop.analysis.check import Probe, check_file, probe_links
     from stirloop.cli.output import out, print_json, print_table
 
     plan, report = check_file(file)
-    failures: list[str] = []
-    tags: list[dict[str, Any]] = []
-    if connect:
-        tags, failures = asyncio.run(probe_links(plan, file))
+    tags, failures, doubts = asyncio.run(probe_links(plan, file)) if connect else Probe([], [], [])
+    report["warnings"] += doubts
     if as_json:
         print_json(report | {"ok": not failures, "tags": tags, "errors": failures})
     else:
         for name, description in report["loops"].items():
             out.print(f"{name}: {description}")
         if tags:
-            print_table(
-                ("tag", "value", "quality", "problem"), [list(tag.values()) for tag in tags]
-            )
+            header = "tag", "value", "unit", "model starts at", "quality", "problem"
+            print_table(header, [list(tag.values()) for tag in tags])
         for warning in report["warnings"]:
             out.print(f"warning: {warning}")
         if not failures:
-            out.print(f"{file} is sound" + (", with warnings." if report["warnings"] else "."))
+            out.print(f"{file} has no errors" + (", but see above." if report["warnings"] else "."))
     if failures and as_json:
         raise typer.Exit(3)
     if failures:

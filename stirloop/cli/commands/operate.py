@@ -9,7 +9,7 @@ from stirloop.base.errors import InputError
 from stirloop.cli import options
 
 _File = Annotated[
-    str | None, typer.Argument(metavar="[FILE]", help="The run file, if several are running.")
+    str | None, typer.Argument(metavar="FILE", help="The run file, if several are running.")
 ]
 
 

@@ -59,6 +59,9 @@ def replay(
 
     source: Store | Table
     if is_recording(recording):
+        if any((column, time_column, time_unit, decimal, date_order)):
+            message = "is a recording, so it takes none of the options that describe a CSV file"
+            raise InputError(message, file=str(recording))
         source = Store(recording)
     elif config:
         source = read_table(

@@ -48,7 +48,7 @@ def run(
     file: options.RunFile,
     earlier: Annotated[
         Path | None,
-        typer.Argument(metavar="[RECORDING]", help="For --resume; by default the file's last one."),
+        typer.Argument(metavar="RECORDING", help="For --resume; by default the file's last one."),
     ] = None,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Use the simulated plant, not the links.")

@@ -13,7 +13,7 @@ from stirloop.base.settings import Duration, Positive, PositiveDuration
 from stirloop.controllers.law import Design
 from stirloop.controllers.settings import LawSettings
 
-_EVERY_OUTPUT = "all"
+_EVERY_OUTPUT = ""
 
 
 def _for_every_output(single: Any) -> BeforeValidator:

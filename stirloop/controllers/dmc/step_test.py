@@ -11,7 +11,7 @@ from stirloop.base.errors import InputError, Problem, Problems, under
 from stirloop.base.table import Table, read_table
 from stirloop.controllers.law import Design
 
-EVERY_INPUT = "all"
+EVERY_INPUT = ""
 # An input may wander by this share of its step, as a readback does.
 _WANDER = 0.1
 

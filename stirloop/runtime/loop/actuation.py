@@ -19,9 +19,14 @@ class Actuation:
     """
 
     def __init__(
-        self, inputs: Mapping[str, InputSettings], limiter: Limiter, patience: int, journal: Journal
+        self,
+        inputs: Mapping[str, InputSettings],
+        limiter: Limiter,
+        plausible: Sequence[tuple[float, float]],
+        patience: int,
+        journal: Journal,
     ) -> None:
-        self._names = tuple(inputs)
+        self._names, self._plausible = tuple(inputs), plausible
         self._limiter, self._patience, self._journal = limiter, patience, journal
         self._tolerances = [
             item.tolerance or _DEFAULT_TOLERANCE * limits.span
@@ -40,6 +45,8 @@ class Actuation:
         self.readback_trouble = ""
         self.overridden = False
         """The plant moved an input while the loop was held up or cut off, as a watchdog does."""
+        self.astray: dict[str, float] = {}
+        """The inputs that the plant has far outside their limits, and what they read."""
         self._readbacks = [math.nan] * count
         self._stuck: dict[int, str] = {}
         self._stuck_runs = [0] * count
@@ -52,6 +59,9 @@ class Actuation:
         for index, readback in enumerate(readbacks):
             if readback != readback:
                 continue
+            low, high = self._plausible[index]
+            if self.astray or not low <= readback <= high:
+                self._watch_range(index, readback)
             if self.outcomes[index] == Outcome.APPLIED:
                 gap = abs(readback - acted[index])
                 if gap > self._tolerances[index]:
@@ -112,6 +122,20 @@ class Actuation:
             (value >= limits[1]) - (value <= limits[0])
             for value, limits in zip(self.commands, self._limiter.limits, strict=True)
         ]
+
+    def _watch_range(self, index: int, readback: float) -> None:
+        name, limits, text = self._names[index], self._limiter.limits[index], ""
+        low, high = self._plausible[index]
+        # Limits that were widened during the run count too.
+        if min(low, limits.low) <= readback <= max(high, limits.high):
+            self.astray.pop(name, None)
+        else:
+            self.astray[name] = readback
+            text = (
+                f"{name} reads {readback:.6g}, far outside its limits {limits.low:g} to "
+                f"{limits.high:g}; check its tag's scale and offset"
+            )
+        self._journal.alarm(f"range.{name}", text)
 
     def _is_stuck(self, index: int, gap: float, last_readback: float) -> bool:
         if abs(last_readback - self.applied[index]) - gap > _CLOSING * gap:

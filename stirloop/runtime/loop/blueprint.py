@@ -1,6 +1,7 @@
 """A loop as its table describes it, checked and ready to be built any number of times."""
 
 import itertools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -142,6 +143,20 @@ class Blueprint:
             set(essential),
             [f"loops.{self.name}: {text}" for text in dict.fromkeys(warnings)],
         )
+
+    def plausible(self) -> list[tuple[float, float]]:
+        """For each input, the readings that a right scale and offset could give: up to a span
+        beyond its limits, and any that the model allows for.
+        """
+        variables = {item.name: item for item in self.model.inputs} if self.model else {}
+        ranges = []
+        for (name, item), limits in zip(self.settings.manipulate.items(), self.limits, strict=True):
+            margin = math.inf if item.cascade else limits.span
+            values = [limits.low - margin, limits.high + margin]
+            if known := variables.get(name):
+                values += filter(math.isfinite, (known.value, known.min, known.max))
+            ranges.append((min(values), max(values)))
+        return ranges
 
     def _setpoints_visited(self) -> list[dict[str, float]]:
         setpoints = Setpoints(self.settings.setpoint)

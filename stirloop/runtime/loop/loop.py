@@ -45,11 +45,14 @@ class Loop:
         self.follows = blueprint.follows
         self.finished = False
         self.signals, self.setpoints, self.limiter = parts.signals, parts.setpoints, parts.limiter
+        self.trips = parts.trips
         self.journal = journal = Journal(self.name, recorder.event)
         self.sensing = Sensing(
             self.signals, parts.essential, settings.interval, policy.accept_uncertain, journal
         )
-        self.actuation = Actuation(settings.manipulate, self.limiter, policy.ride_through, journal)
+        self.actuation = Actuation(
+            settings.manipulate, self.limiter, blueprint.plausible(), policy.ride_through, journal
+        )
         self.laws = [
             Engagement(
                 regulator, self.signals, plugs.pacer(index), {} if index else policy.model_error
@@ -82,6 +85,11 @@ class Loop:
     def law(self) -> Engagement:
         """The one in charge."""
         return self._supervision.law
+
+    @property
+    def obstacle(self) -> str:
+        """What would put the loop back in fault if it were resumed now."""
+        return self._supervision.obstacle
 
     async def tick(self, time: float, lateness: float, missed: int, closing: bool) -> None:
         modes, actuation, supervision = self.modes, self.actuation, self._supervision

@@ -33,6 +33,7 @@ class Supervision:
         self.modes = Modes(Mode(parts.configuration.mode))
         self.law = laws[0]
         """The one in charge."""
+        self.obstacle = ""
         self._laws, self._policy, self._journal = laws, blueprint.settings.faults, journal
         self._sensing, self._actuation = sensing, actuation
         self._trips = [(trip, parts.places(trip.signals)) for trip in parts.trips]
@@ -61,6 +62,7 @@ class Supervision:
         )
         if failure and not modes.latched:
             self.law.restart = self.law.restart or self.law.status is Status.HELD
+        self.obstacle = cause and (trip or self._sensing.trouble)
         if cause:
             journal.alarm("fault", f"in fault: {cause}")
         if mode is not before:
