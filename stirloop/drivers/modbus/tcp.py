@@ -2,26 +2,22 @@
 
 import asyncio
 import contextlib
-import os
-import socket
 import struct
-import sys
 
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU
 
 from stirloop.base.errors import InputError
-from stirloop.base.files import reason
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.modbus.messages import Request
 from stirloop.drivers.request_errors import LineBusyError, NoReplyError, WrongReplyError
 from stirloop.drivers.server import Server
+from stirloop.drivers.sockets import cause, discard_on_close
 from stirloop.drivers.transport import LinkError
 
 _FRAMER = FramerSocket(DecodePDU(is_server=False))
 _HEADER = struct.Struct(">HHHB")  # transaction, protocol, length, unit
 _LONGEST_PDU = 253
-_DO_NOT_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 def _read_header(data: bytes) -> tuple[int, int, int]:
@@ -30,13 +26,6 @@ def _read_header(data: bytes) -> tuple[int, int, int]:
     if protocol or not 1 <= length - 1 <= _LONGEST_PDU:
         raise WrongReplyError("the reply is not Modbus TCP")
     return transaction, unit, length - 1
-
-
-def _cause(error: OSError) -> str:
-    """asyncio puts addresses into its messages; the system's own words are plainer."""
-    # A resolver's numbers, and those of Windows sockets, are not the ones that strerror knows.
-    is_foreign = isinstance(error, socket.gaierror) or sys.platform == "win32"
-    return reason(error) if is_foreign or not error.errno else os.strerror(error.errno)
 
 
 class _Connection(asyncio.Protocol):
@@ -156,13 +145,8 @@ class TcpChannel:
                 _Connection, self._host, self._port
             )
         except OSError as error:
-            raise LinkError(f"cannot connect: {_cause(error)}") from None
-        # Or the system would go on sending a request after we have closed its connection, and a
-        # write from before an outage could land on top of a newer one.
-        with contextlib.suppress(OSError):  # the device has hung up already
-            transport.get_extra_info("socket").setsockopt(
-                socket.SOL_SOCKET, socket.SO_LINGER, _DO_NOT_LINGER
-            )
+            raise LinkError(f"cannot connect: {cause(error)}") from None
+        discard_on_close(transport)
         self._drop()
         connection.transport, self._connection = transport, connection
         return connection
@@ -187,7 +171,7 @@ class TcpServer(Server):
             self._listener = await asyncio.start_server(self._accept, self._host, self._port)
         except OSError as error:
             advice = "; try a port above 1023" if isinstance(error, PermissionError) else ""
-            message = f"cannot listen on {self._host}:{self._port}: {_cause(error)}{advice}"
+            message = f"cannot listen on {self._host}:{self._port}: {cause(error)}{advice}"
             raise InputError(message, "url") from None
         self._port = self._listener.sockets[0].getsockname()[1]
         host = f"[{self._host}]" if ":" in self._host else self._host

@@ -4,23 +4,21 @@
 
 import asyncio
 import math
-import socket
-import struct
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from asyncua import Client
 from asyncua.common.connection import TransportLimits
 
 from stirloop.drivers.opcua.settings import OpcUaLink
+from stirloop.drivers.sockets import discard_on_close
 
 _CHANNEL_LIFE_S = 3600.0
 _SHORTEST_SESSION_S = 10.0
 _CHUNK_OVERHEAD = 128  # bytes, at most, of header, padding and signature
-_LINGER = struct.Struct("HH" if sys.platform == "win32" else "ii")
 
 
 class Connection(Client):
@@ -90,14 +88,8 @@ class Connection(Client):
         return self.uaclient.protocol.transport if self.uaclient.protocol else None
 
     def _discard_on_close(self, discard: bool) -> None:
-        """Otherwise the system keeps sending what a closed socket held, and an old write can
-        reach the plant after a newer one. `abort` empties only Python's own buffer.
-        """
         if transport := self.transport:
-            with suppress(OSError):  # the server has closed it already
-                transport.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, _LINGER.pack(discard, 0)
-                )
+            discard_on_close(transport, discard)
 
 
 @contextmanager

@@ -1,14 +1,11 @@
 """What status codes and values mean for a reading, a write or a connection."""
 
-import os
-import socket
-
 from asyncua import ua
 
 from stirloop.base.durations import format_duration
-from stirloop.base.files import reason
 from stirloop.drivers.interface import Outcome, Quality, Reading, Written, bad
 from stirloop.drivers.opcua.nodes import NUMBER_TYPES, NumberType
+from stirloop.drivers.sockets import cause
 
 ARRAY = "the node holds an array, not one number"
 APPLIED = Written(Outcome.APPLIED)
@@ -97,14 +94,8 @@ def explain(error: Exception, timeout: float) -> str:
         return describe(error.code)
     if isinstance(error, TimeoutError):
         return no_reply(timeout)
-    if isinstance(error, socket.gaierror):
-        return f"the host name was not found: {reason(error)}"
-    if getattr(error, "winerror", None):  # its errno is often just "invalid argument"
-        return reason(error)
-    if isinstance(error, OSError) and error.errno:
-        return os.strerror(error.errno).lower()
-    if isinstance(error, ConnectionError):
+    if isinstance(error, ConnectionError) and not error.errno:
         return "the connection was closed"
     if isinstance(error, OSError):
-        return reason(error)
+        return cause(error)
     return f"the server's reply could not be used ({type(error).__name__})"
