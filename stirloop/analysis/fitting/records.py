@@ -72,7 +72,8 @@ def _record(model: Model, table: Table, columns: Mapping[str, str]) -> Record:
     ]
     warnings += [
         f"{table.file}: {header!r} is in {table.unit(header)} and the model's {name} is in "
-        f"{model.unit_of(name)}; values are not converted"
+        f"{model.unit_of(name)}; values are not converted, so convert the column or "
+        "write the model in the file's unit"
         for name, header in headers.items()
         if _differ(table.unit(header), model.unit_of(name))
     ]

@@ -6,15 +6,18 @@ from collections.abc import Iterator, Sequence
 from stirloop.analysis.summary.advice import Summary, failure
 from stirloop.analysis.summary.candidates import Candidate
 from stirloop.analysis.summary.curve import Curve, Landmark, Mark
+from stirloop.analysis.summary.draft import Draft
 from stirloop.analysis.summary.process import Kind, Process
 from stirloop.analysis.summary.subject import Subject
 from stirloop.analysis.summary.timing import written
+from stirloop.analysis.summary.trial import Trial
 from stirloop.analysis.traits import is_stable
 from stirloop.base.cells import Rows
 from stirloop.base.durations import format_duration
 from stirloop.controllers.operating import describe
 from stirloop.models.linear import format_roots
 
+_RESTLESS = 0.1  # of an input's span
 _LAWS = {
     "imc": "The process is close to linear over the input's whole range, so linear IMC is enough.",
     "shortest_horizon": (
@@ -124,9 +127,11 @@ def measure_lines(subject: Subject) -> Iterator[str]:
     if found.bounds and found.imc:
         over = found.bounds.over
         bracket = f", closed-loop nonlinearity {_figure(over.eta_min)} to {_figure(over.nu_max)}"
+        stable = over.gamma is not None and over.gamma < 1
+        side = "below 1, so it is stable" if stable else "only below 1 is it sure to be stable"
         yield (
             f"Bounds for linear IMC with a filter of {format_duration(found.imc.filter_s)}: gamma "
-            f"{_figure(over.gamma)} (stable below 1){'' if over.nu_max is None else bracket}."
+            f"{_figure(over.gamma)} ({side}){'' if over.nu_max is None else bracket}."
         )
     else:
         yield f"Bounds for linear IMC: not defined; {found.why_no_bounds}."
@@ -140,14 +145,10 @@ def _linear_verdict(summary: Summary, subject: Subject) -> Iterator[str]:
     will_do, bounds = summary.linear_will_do(subject), subject.measures.bounds
     if subject.name in summary.linear:
         twin, trials = summary.linear[subject.name]
-        times = (
-            format_duration(max(t[0].settling_time_s.values(), default=0))
-            for t in (trials, summary.trials)
-        )
         if will_do:
             yield (
                 f"Linear control would do for these setpoints: {twin.law} with the same tuning "
-                f"settles in {next(times)}, against {next(times)}."
+                + _compared(trials, summary.trials, subject)
             )
         else:
             why = failure(trials, subject.name)
@@ -158,9 +159,21 @@ def _linear_verdict(summary: Summary, subject: Subject) -> Iterator[str]:
         yield f"Linear control would {'do' if will_do else 'not do'} for these setpoints."
     if bounds and bounds.setpoints:
         yield (
-            f"By an estimate from steady states, linear IMC holds {subject.process.outputs[0]} "
-            f"from {bounds.setpoints.low.setpoint:.5g} to {bounds.setpoints.high.setpoint:.5g}."
+            f"Judged by steady states alone, linear IMC could hold {subject.process.outputs[0]} "
+            f"from {bounds.setpoints.low.setpoint:.5g} to {bounds.setpoints.high.setpoint:.5g}"
+            + ("." if will_do else "; that says nothing of the way there.")
         )
+
+
+def _compared(linear: Sequence[Trial], chosen: Sequence[Trial], subject: Subject) -> str:
+    def largest_error(trials: Sequence[Trial]) -> float:
+        traces, y = [t.traces[subject.name] for t in trials], subject.process.outputs[0]
+        return max(float(abs(t[f"{y}.setpoint"] - t[f"{y}.true"]).max()) for t in traces)
+
+    times = [max(trials[0].settling_time_s.values(), default=0) for trials in (linear, chosen)]
+    if any(times):
+        return f"settles in {format_duration(times[0])}, against {format_duration(times[1])}."
+    return f"strays by {largest_error(linear):.2g}, against {largest_error(chosen):.2g}."
 
 
 def _shown(value: object) -> str:
@@ -247,8 +260,27 @@ def verdict(summary: Summary, subject: Subject) -> str:
 
 
 def caveats(summary: Summary) -> Iterator[str]:
+    if summary.draft and not any(summary.trials[0].settling_time_s.values()):
+        yield "The run starts at its setpoint and stays there; give another to try a move."
+    if summary.draft:
+        yield from _noise_caveats(summary.draft, summary.trials[0])
     if summary.draft and len(summary.trials) == 1:
         yield "Model error was not tried: no parameter matters, or an output is inferred."
     if summary.draft and summary.draft.is_batch and "stop_when" not in summary.draft.tables:
         length = format_duration(summary.draft.duration)
         yield f"Only the first {length} of the batch were tried; a run file can set `duration`."
+
+
+def _noise_caveats(draft: Draft, trial: Trial) -> Iterator[str]:
+    if not any(draft.tables.get("plant", {}).get("noise", {}).values()):
+        yield "Noise was not tried; give it under [plant] in the run file, and summarise that."
+        return
+    for subject in () if draft.is_batch else draft.subjects:
+        for name, limits in zip(subject.process.inputs, subject.process.limits, strict=True):
+            values = trial.traces[subject.name][name]
+            low, high = (pick(values[-len(values) // 4 :]) for pick in (min, max))
+            if high - low > _RESTLESS * limits.span:
+                yield (
+                    f"Noise moves {name} between {low:.4g} and {high:.4g} at rest; "
+                    "a slower tuning would calm it."
+                )

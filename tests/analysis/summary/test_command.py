@@ -200,3 +200,12 @@ def test_bad_input(cli, arguments, message):
     assert result.status == 2
     assert message in result.err
     assert Path("mine.toml").read_text() == "mine"
+
+
+def test_says_what_a_trial_without_a_move_or_without_noise_cannot_show(cli):
+    report = summary(cli, "first_order", "--setpoint", "y=0", "--write", "run.toml")
+    assert "starts at its setpoint" in str(report["notes"])
+    assert "Noise was not tried" in str(report["notes"])
+    with Path("run.toml").open("a") as file:
+        file.write("[plant]\nnoise = { y = 1 }\n")
+    assert "Noise moves u between" in str(summary(cli, "run.toml")["notes"])
