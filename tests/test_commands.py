@@ -112,6 +112,7 @@ def run_sql(sql):
         (run_sql("PRAGMA user_version = 2"), "upgrade stirloop"),
         (run_sql("PRAGMA application_id = 0"), "not a stirloop recording"),
         (lambda path: path.write_bytes(b""), "not a stirloop recording"),
+        (lambda path: path.write_text("time,T\n" * 99), "not a stirloop recording"),
         (lambda path: path.unlink(), "cannot be read"),
     ],
 )

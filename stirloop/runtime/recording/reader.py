@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import sqlite3
+import stat
 import zlib
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -26,10 +27,10 @@ from stirloop.runtime.recording.layout import (
 )
 
 _SQLITE_HEADER = b"SQLite format 3\0"
-_WRITE_VERSION, _WAL = 18, b"\2"
+_FOREIGN = "is not a stirloop recording"
 _OUT_OF_REACH = {
     sqlite3.SQLITE_BUSY: "another program has it open for writing",
-    sqlite3.SQLITE_CANTOPEN: "copy it, with any -wal file, to a folder that you may write to",
+    sqlite3.SQLITE_CANTOPEN: "check its permissions, or copy it and any -wal file elsewhere",
     sqlite3.SQLITE_READONLY: "copy it, with any -wal file, to a folder that you may write to",
 }
 
@@ -50,13 +51,10 @@ class UnknownNameError(KeyError):
 
 
 def is_recording(path: Path) -> bool:
-    return _header(path).startswith(_SQLITE_HEADER)
-
-
-def _header(path: Path) -> bytes:
+    """Not for a process that may be writing it: closing the file would drop SQLite's locks."""
     try:
         with path.open("rb") as file:
-            return file.read(_WRITE_VERSION + 1)
+            return file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
 
@@ -66,12 +64,18 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        if not is_recording(path):
-            raise InputError("is not a stirloop recording", file=str(path))
-        lacks_journal = _header(path)[_WRITE_VERSION:] == _WAL and not has_journal(path)
-        (identity,), (version,) = (
-            next(self.query(f"PRAGMA {name}")) for name in ("application_id", "user_version")
+        try:
+            readable = stat.S_ISREG((status := path.stat()).st_mode) and status.st_size
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
+        if not readable:
+            raise InputError(_FOREIGN, file=str(path))
+        lacks_journal = not has_journal(path)
+        (identity,), (version,), (journal,) = (
+            next(self.query(f"PRAGMA {name}"))
+            for name in ("application_id", "user_version", "journal_mode")
         )
+        lacks_journal = lacks_journal and journal == "wal"
         if identity == 0 and lacks_journal:
             raise self.damaged(f"its rows are in {journal_of(path).name}; put that file beside it")
         if identity != APPLICATION_ID:
@@ -149,7 +153,10 @@ class Store:
         except InputError:
             raise
         except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
-            if advice := _OUT_OF_REACH.get(getattr(error, "sqlite_errorcode", 0) & 0xFF):
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_NOTADB:
+                raise InputError(_FOREIGN, file=str(self.path)) from None
+            if advice := _OUT_OF_REACH.get(code):
                 message = f"cannot be read: {error}; {advice}"
                 raise InputError(message, file=str(self.path)) from None
             raise self.damaged(str(error)) from None
