@@ -36,11 +36,6 @@ def _default_logging():
     structlog.reset_defaults()
 
 
-@pytest.fixture
-def no_leaked_tasks():
-    pass
-
-
 class Result(NamedTuple):
     status: int
     out: str

@@ -99,7 +99,7 @@ async def test_simulate_works_inside_an_event_loop_as_in_a_notebook():
     assert len(run("first_order", **LOOP, manipulate={"u": {}}).simulate()["main"]["y"]) == 2
 
 
-async def test_execute_can_be_changed_watched_and_stopped(no_leaked_tasks):
+async def test_execute_can_be_changed_watched_and_stopped():
     endless = run("first_order", "1000 h", **LOOP, manipulate={"u": {"safe": 0}})
     task = asyncio.create_task(endless.execute(speed=10))
     await asyncio.sleep(0)

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from stirloop.base.cells import cell as cell
+from stirloop.base.cells import cell
 from stirloop.base.errors import InputError
 from stirloop.base.files import require_new
 from stirloop.base.plain import plain

@@ -9,13 +9,14 @@ from xml.etree import ElementTree
 
 import typer
 
+from stirloop.base.cells import cell
 from stirloop.base.durations import format_duration
 from stirloop.base.files import create_text
-from stirloop.cli.output import cell, out, print_json, print_table
+from stirloop.cli.output import out, print_json, print_table
 from stirloop.cli.watching import watch
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
-from stirloop.runtime.scores import summarise
+from stirloop.runtime.scores import faults, summarise
 
 _ENDINGS = {"duration": "Finished", "stop_when": "Finished on stop_when", "stopped": "Stopped"}
 
@@ -83,12 +84,7 @@ def _range(name: str, ends: dict[str, float]) -> str:
 
 
 def _failures(summary: dict[str, Any]) -> list[str]:
-    faults = [
-        f"loop {name} ended in fault: {loop.get('fault', 'see its events')}"
-        for name, loop in summary["loops"].items()
-        if loop.get("mode") == "fault"
-    ]
-    return [*faults, *summary["problems"]]
+    return [*faults(summary), *summary["problems"]]
 
 
 def _write_junit(summary: dict[str, Any], name: str, path: Path) -> None:

@@ -7,8 +7,9 @@ from rich.console import Group, NewLine, RenderableType
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
+from stirloop.base.cells import cell
 from stirloop.base.durations import format_duration
-from stirloop.cli.output import cell, err, table
+from stirloop.cli.output import err, table
 
 _PLANTS = {
     "simulated": "simulated plant",
@@ -31,6 +32,8 @@ def status_view(status: dict[str, Any]) -> RenderableType:
     ]
     parts.append(table(("loop", "mode", "output (setpoint)", "input", "missed"), rows))
     alarms = [f"{n}: {text}" for n, loop in status["loops"].items() for text in loop["alarms"]]
+    refused = {n: loop["refusal"] for n, loop in status["loops"].items() if loop["refusal"]}
+    alarms += [f"{n}: a change was not made: {text}" for n, text in refused.items()]
     alarms += [f"{n}: {link['trouble']}" for n, link in status["links"].items() if not link["up"]]
     return Group(*parts, *(Text(text, "bold red") for text in status["alarms"] + alarms))
 

@@ -60,6 +60,14 @@ def summarise(store: Store) -> dict[str, Any]:
     }
 
 
+def faults(summary: Mapping[str, Any]) -> list[str]:
+    return [
+        f"loop {name} ended in fault: {loop.get('fault', 'see its events')}"
+        for name, loop in summary["loops"].items()
+        if loop.get("mode") == "fault"
+    ]
+
+
 def _summarise_loop(record: LoopRecord) -> dict[str, Any]:
     layout = record.layout
     time, modes, lateness, compute, missed = record.numbers(

@@ -78,6 +78,7 @@ class Session(ABC):
             prepared = await asyncio.to_thread(target.orders.prepare, table, source)
             if not self.running:
                 raise InputError("the run has ended")
+            target.orders.refusal = ""
             target.orders.pending.append(prepared)
             if change.mode and target.obstacle:
                 warnings.append(
@@ -155,6 +156,7 @@ def loop_status(loop: Loop) -> dict[str, Any]:
             for name, limits in zip(layout.manipulated, loop.limiter.limits, strict=True)
         },
         "alarms": list(loop.journal.alarms.values()),
+        "refusal": loop.orders.refusal,
         "missed_ticks": loop.missed_ticks,
         "lateness_s": row.get("lateness_s", math.nan),
         "compute_s": row.get("compute_s", math.nan),

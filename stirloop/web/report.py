@@ -6,7 +6,7 @@ from typing import Any
 
 from stirloop.base.durations import format_duration
 from stirloop.runtime.recording.reader import Store
-from stirloop.runtime.scores import summarise
+from stirloop.runtime.scores import faults, summarise
 from stirloop.web.history import History, outer_events, read_history
 from stirloop.web.page import Page
 from stirloop.web.run_plots import health_figure, run_colours, signal_figure
@@ -78,9 +78,7 @@ def _add_outcomes(page: Page, runs: Mapping[str, Store], summaries: Mapping[str,
 def _troubles(summary: Mapping[str, Any]) -> Iterator[str]:
     if summary["ended"] == "not cleanly":
         yield "the run is still going, or did not end cleanly"
-    for name, loop in summary["loops"].items():
-        if loop.get("mode") == "fault":
-            yield f"loop {name} ended in fault: {loop.get('fault', 'see its events')}"
+    yield from faults(summary)
     yield from summary["problems"]
     for item in summary["expectations"]:
         if not item["passed"]:

@@ -149,7 +149,7 @@ async def test_when_the_plants_counter_stops_every_reading_is_bad():
     assert found == [{GOOD}] * 3 + [{BAD}, {GOOD}]
 
 
-async def test_a_lost_link_comes_back_by_itself_and_sends_nothing_old(no_leaked_tasks):
+async def test_a_lost_link_comes_back_by_itself_and_sends_nothing_old():
     link = await opened(wire := Wire(), {"deadband": 1})
     await link.write([Demand("u", 5)], 0, False)
     wire.up = False

@@ -20,7 +20,6 @@ from stirloop.drivers.transport import LinkError
 from tests.drivers.terminal import Terminal
 
 termios = pytest.importorskip("termios")
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ def test_a_new_tuning_is_the_one_that_acts(tmp_path):
     assert reached == pytest.approx(60 - 10 / np.e, abs=0.25)
 
 
-async def test_python_changes_a_run_and_is_refused_what_does_not_suit(no_leaked_tasks):
+async def test_python_changes_a_run_and_is_refused_what_does_not_suit():
     run = stirloop.Run(endless("imc", **STEADY))
     task = asyncio.create_task(run.execute())
     await asyncio.sleep(0)
@@ -80,7 +80,7 @@ async def test_the_inner_setpoint_of_a_working_cascade_cannot_be_set(tmp_path):
             await session.change("heat", {"setpoint": {"T": 40}}, "operator")
 
 
-async def test_set_and_status_from_the_command_line(tmp_path, cli, no_leaked_tasks):
+async def test_set_and_status_from_the_command_line(tmp_path, cli):
     def call(*arguments):
         return asyncio.to_thread(cli, *arguments)
 

@@ -36,7 +36,6 @@ from tests.runtime.rig import (
     write,
 )
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
 THREE_LAWS = "shortest_horizon", "model_state_feedback", "nonlinear_dmc"
 IMPERFECT = {
     "parameters": {"load": 0.3},

@@ -11,8 +11,6 @@ from stirloop.runtime.scheduler import Scheduler
 from stirloop.runtime.wakeup import PortableWaker, TimerfdWaker
 from tests.runtime.rig import PATIENCE_S, endless, execution, reactor, running, simulate, until
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 
 class Probe:
     follows, finished = (), False

@@ -34,8 +34,6 @@ from tests.runtime.rig import (
 from tests.runtime.test_cascade import cascade
 from tests.runtime.test_live_changes import STEADY
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 
 @contextlib.asynccontextmanager
 async def serving(file):

@@ -9,7 +9,6 @@ import stirloop
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.replay.replay import Replay
 from stirloop.web.operator import feed, operator_page
-from stirloop.web.operator.follow_up import FollowUp
 from tests.web.runs import MARKUP, execution, lag, running, served, until
 
 
@@ -76,8 +75,8 @@ async def test_shows_a_fault_and_stale_data_in_a_narrow_window(tmp_path, tab, mo
         return status(**options) | {"plant": "live", "links": {"plc": link}}
 
     monkeypatch.setattr(session, "status", as_if_live)
-    monkeypatch.setattr(FollowUp, "refusal", lambda _: "the loop is in auto")
     async with served(session) as url:
+        session.loops[MARKUP].orders.refusal = "the loop is in auto"
         await tab.goto(url)
         await expect(tab.locator("#plant")).to_have_text("LIVE PLANT")
         await expect(tab.locator("#links")).to_contain_text("is up")

@@ -12,7 +12,6 @@ from stirloop.runtime.recording.reader import LoopRecord, Store
 from stirloop.web.operator import feed, operator_page, server
 from tests.web.runs import execution, lag, running, served, until
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
 SETPOINT = {"loop": "level", "change": {"setpoint": {"y": 3}}}
 
 

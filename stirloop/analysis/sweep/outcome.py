@@ -16,10 +16,10 @@ import structlog
 
 from stirloop.base.errors import InputError
 from stirloop.base.files import reason
+from stirloop.runtime import scores
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.recording.reader import Store
-from stirloop.runtime.scores import summarise
 from stirloop.runtime.sources import Sources
 
 # CasADi's expressions must not be built in two threads at once, as a Dask worker would.
@@ -72,13 +72,9 @@ def simulated(sources: Sources) -> Iterator[Store]:
 
 
 def outcome_of(store: Store) -> Outcome:
-    summary = summarise(store)
+    summary = scores.summarise(store)
     loops, verdicts = summary["loops"], summary["expectations"]
-    faults = [
-        f"loop {name} ended in fault: {loop.get('fault', 'see its events')}"
-        for name, loop in loops.items()
-        if loop.get("mode") == "fault"
-    ]
+    faults = scores.faults(summary)
     unmet = [f"{item['name']}: {item['detail']}" for item in verdicts if not item["passed"]]
     if any("diverged" in problem for problem in summary["problems"]):
         result = Result.DIVERGED

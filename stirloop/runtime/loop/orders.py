@@ -29,6 +29,8 @@ class Orders:
         self.manual = dict(manual)
         self.scheduled = deque(parts.scheduled)
         self.pending: deque[Prepared] = deque()
+        self.refusal = ""
+        """Why a change that had been accepted was not made. It stands until the next live one."""
         self.remote: dict[str, float] = {}
         """Setpoints from an outer loop, for the next tick."""
         self.remote_taken: dict[str, float] = {}
@@ -102,6 +104,7 @@ class Orders:
         try:
             self.configuration.after(prepared.change, self._regulator)
         except InputError as error:  # another change has come between its check and now
+            self.refusal = str(error)
             journal.announce("refused", f"change refused: {error}", serious=True)
             return
         text = f"{prepared.source} changed {', '.join(table)}: {table}"

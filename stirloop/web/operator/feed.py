@@ -20,7 +20,6 @@ from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.loop.modes import Mode
 from stirloop.runtime.session import Session, loop_status
 from stirloop.web.curves import output_column, telling_rows
-from stirloop.web.operator.follow_up import FollowUp
 
 UPDATE_S = 0.5
 _TREND_UPDATES = 600
@@ -38,7 +37,6 @@ class Feed:
         self.viewers: set[Viewer] = set()
         self._session = session
         self._loops: list[_LoopFeed] = []
-        self._follow_ups: dict[str, FollowUp] = {}
         self._untold: list[str] = []  # outlasts an update that is cancelled halfway
 
     def join(self, viewer: Viewer) -> None:
@@ -48,11 +46,6 @@ class Feed:
             items += loop.told()
         viewer(items)
         self.viewers.add(viewer)
-
-    def follow_up(self, loop: str) -> FollowUp:
-        if loop not in self._follow_ups:
-            self._follow_ups[loop] = FollowUp(self._session.loops[loop])
-        return self._follow_ups[loop]
 
     async def run(self) -> None:
         session = self._session
@@ -64,7 +57,7 @@ class Feed:
         widest = max(len(loop.layout.columns) for loop in session.loops.values())
         session.recorder.keep_recent(min(_MOST_WAITING_ROWS, 1 + _WAITING_VALUES // widest))
         self._loops = [
-            _LoopFeed(loop, session.recorder.recent[name], session.speed, self.follow_up(name))
+            _LoopFeed(loop, session.recorder.recent[name], session.speed)
             for name, loop in session.loops.items()
         ]
         while True:
@@ -88,10 +81,8 @@ class Feed:
 
 
 class _LoopFeed:
-    def __init__(
-        self, loop: Loop, waiting: deque[bytes], speed: float, follow_up: FollowUp
-    ) -> None:
-        self._loop, self._waiting, self._follow_up = loop, waiting, follow_up
+    def __init__(self, loop: Loop, waiting: deque[bytes], speed: float) -> None:
+        self._loop, self._waiting = loop, waiting
         layout = loop.layout
         places = layout.places
         columns = {name: output_column(layout, name) for name in layout.controlled}
@@ -117,7 +108,7 @@ class _LoopFeed:
             trend.append(_item("trend", loop=loop.name, number=self._updates, curves=curves))
             self._trend += trend
         stalled = monotonic() - self._ticked_at > self._patience
-        refusal = self._follow_up.refusal()
+        refusal = loop.orders.refusal
         if self._faceplate and not trend and (stalled, refusal) == self._notices:
             return []
         self._notices = stalled, refusal
@@ -126,7 +117,6 @@ class _LoopFeed:
             loop_status(loop),
             loop=loop.name,
             stalled=stalled,
-            refusal=refusal,
             unmeasured=self._unmeasured,
             unread=[n for n in loop.layout.manipulated if f"reading.{n}" in loop.journal.alarms],
             prediction=self._prediction(),

@@ -196,7 +196,6 @@ class _Server:
             reply = await self._session.change(command.loop, command.change, "operator page")
         except InputError as error:
             return web.json_response({"error": str(error)}, status=400)
-        self.feed.follow_up(reply["loop"]).accepted()
         return web.json_response(reply)
 
     async def _updates(self, request: web.Request) -> web.StreamResponse:

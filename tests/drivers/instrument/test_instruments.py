@@ -8,8 +8,6 @@ from stirloop.drivers.interface import Demand, Outcome
 from tests.drivers.rig import linked, reactor, read, served, until_good, write
 from tests.drivers.terminal import Terminal
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 SHORT = "0.5 s"
 MISMATCH = "the reply does not match the request"
 IGNORED = "the instrument ignored or limited the value"

@@ -12,8 +12,6 @@ from stirloop.drivers.interface import Outcome
 from tests.drivers.modbus.peers import Hold, ignore, rtu_frame
 from tests.drivers.rig import linked, read, until_good, write
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 SHORT = "0.5 s"
 MISMATCH = "the reply does not match the request"
 TAGS = {

@@ -17,8 +17,6 @@ from stirloop.drivers.server import Bind
 from tests.drivers.rig import PRIVATE, linked, reactor, read, serving, write
 from tests.tools import require
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 
 @pytest.fixture(scope="module")
 def libmodbus_server(tmp_path_factory):

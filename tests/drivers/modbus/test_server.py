@@ -25,8 +25,6 @@ from tests.drivers.rig import (
     write,
 )
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 TCP, RTU = "modbus+tcp://127.0.0.1:502", "modbus+rtu://COM3"
 both = pytest.mark.parametrize("url", [TCP, RTU], ids=["tcp", "rtu"])
 TAGS = {

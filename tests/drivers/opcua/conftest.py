@@ -70,7 +70,7 @@ class Bench:
 
 
 @pytest.fixture
-async def bench(no_leaked_tasks, monkeypatch, tmp_path):
+async def bench(monkeypatch, tmp_path):
     unhandled = []
     asyncio.get_running_loop().set_exception_handler(lambda _, context: unhandled.append(context))
     async with AsyncExitStack() as stack:
