@@ -12,6 +12,8 @@ import pytest_asyncio
 
 _MARK = "STIRLOOP_TEST_OF"
 _GRACE_S = 20
+# Dask keeps its pool, and the loop of a client that failed to connect, until the process ends.
+_FOR_GOOD = "Dask-Offload", "IO loop"
 _BEFORE = pytest.StashKey()
 
 
@@ -46,9 +48,14 @@ def pytest_runtest_teardown(item):
 
 def _assert_ended(pids, threads):
     deadline = time.monotonic() + _GRACE_S
-    while left := [*_processes(set(psutil.pids()) - pids), *set(threading.enumerate()) - threads]:
+    while left := [*_processes(set(psutil.pids()) - pids), *_threads(threads)]:
         assert time.monotonic() < deadline, f"still running: {left}"
         time.sleep(0.01)
+
+
+def _threads(before):
+    new = set(threading.enumerate()) - before
+    return [thread for thread in new if not thread.name.startswith(_FOR_GOOD)]
 
 
 def _processes(pids):

@@ -166,7 +166,7 @@ async def test_unknown_host_is_reported_in_the_resolvers_words(monkeypatch):
         raise socket.gaierror(11001, "getaddrinfo failed")
 
     monkeypatch.setattr(socket, "getaddrinfo", as_on_windows)
-    with pytest.raises(PlantUnreachableError, match="cannot connect: getaddrinfo failed"):
+    with pytest.raises(PlantUnreachableError, match="was not found: getaddrinfo failed"):
         async with linked("modbus+tcp://localhost:1", TAGS):
             pass
 
@@ -175,7 +175,7 @@ async def test_unreachable_device_names_the_cause(tmp_path):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         for url, cause in (
-            (f"modbus+tcp://127.0.0.1:{unused.getsockname()[1]}", "Connection refused"),
+            (f"modbus+tcp://127.0.0.1:{unused.getsockname()[1]}", "connection refused"),
             (f"modbus+rtu://{tmp_path}/ttyUSB0", "there is no such port"),
         ):
             with pytest.raises(PlantUnreachableError, match=cause):
