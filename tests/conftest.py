@@ -14,11 +14,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The tutorial is the longest test, so it starts first."""
-    items.sort(key=lambda item: item.name != "test_the_tutorial")
-
-
 @pytest.fixture(autouse=True, scope="session")
 def _private_folders(tmp_path_factory):
     """No test touches the user's cache. Compiling takes seconds, so tests of it turn it on."""

@@ -19,11 +19,12 @@ from tests.documents import blocks
 
 
 @pytest.fixture
-def terminal(tmp_path):
+def terminal(tmp_path, monkeypatch):
     """Starts a command. STIRLOOP_INSTALLED names another installation's folder of scripts."""
     installed = os.environ.get("STIRLOOP_INSTALLED")
     program = ["stirloop"] if installed else [sys.executable, "-m", "stirloop"]
-    environment = os.environ | {"STIRLOOP_STATE": str(tmp_path / "state")}
+    monkeypatch.setenv("STIRLOOP_STATE", str(tmp_path / "state"))
+    environment = dict(os.environ)
     if installed:
         environment["PATH"] = installed
         del environment["STIRLOOP_COMPILER"]
@@ -47,7 +48,21 @@ def finish(process):
     return text
 
 
-def test_the_tutorial(terminal, tmp_path):
+@pytest.fixture
+def command(terminal, cli):
+    """Runs one to its end: in this process, which is much quicker, unless it is installed."""
+
+    def run(*arguments):
+        if os.environ.get("STIRLOOP_INSTALLED"):
+            return finish(terminal(*arguments))
+        result = cli(*arguments)
+        assert result.status == 0, f"{arguments}\n{result.out}{result.err}"
+        return result.out
+
+    return run
+
+
+def test_the_tutorial(terminal, command, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = str(probe.getsockname()[1])
     running = []
@@ -62,19 +77,17 @@ def test_the_tutorial(terminal, tmp_path):
                 finish(running.pop())
             if arguments == ["demo"]:
                 continue  # it has a test of its own
-            process = terminal(*arguments)
             if "keeps running" in line:
+                process = terminal(*arguments)
                 assert any(re.search("Serving|advisory", said) for said in process.stdout)
                 running.append(process)
             else:
-                finish(process)
+                command(*arguments)
         if "--mode auto" in text:
             deadline = time.monotonic() + 60
-            while (
-                json.loads(finish(terminal("status", "--json")))["loops"]["temperature"]["mode"]
-                != "auto"
-            ):
+            while json.loads(command("status", "--json"))["loops"]["temperature"]["mode"] != "auto":
                 assert time.monotonic() < deadline
+                time.sleep(0.1)
 
     fitted = tomllib.loads((tmp_path / "fitted.toml").read_text())["parameters"]
     assert (fitted["k"]["value"], fitted["cooling"]["value"]) == pytest.approx(
