@@ -39,6 +39,10 @@ def cannot_create(path: Path, error: OSError) -> InputError:
     return InputError(f"cannot be written: {reason(error)}", file=str(path))
 
 
+def cannot_read(path: Path, error: Exception) -> InputError:
+    return InputError(f"cannot be read: {reason(error)}", file=str(path))
+
+
 def reason(error: BaseException) -> str:
     """An exception's cause in a few words."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__

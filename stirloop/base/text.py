@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from stirloop.base.errors import InputError
-from stirloop.base.files import reason
+from stirloop.base.files import cannot_read
 from stirloop.base.logs import log
 
 _HEAD_BYTES = 1 << 18
@@ -51,7 +51,7 @@ def read_text(path: Path, most: int) -> str:
         with open_bytes(path) as file, as_text(file) as stream:
             text = stream.read(most + 1)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
+        raise cannot_read(path, error) from None
     if len(text) > most:
         raise InputError(f"is larger than the limit of {most:,} characters", file=str(path))
     if "\0" in text:

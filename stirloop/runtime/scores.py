@@ -76,22 +76,22 @@ def _summarise_loop(record: LoopRecord) -> dict[str, Any]:
     summary: dict[str, Any] = {"law": layout.law, "ticks": len(time), "time_unit": layout.time_unit}
     if not len(time):
         return summary
-    values, errors, limited = {}, {}, {}
+    final, ranges, errors, limited = {}, {}, {}, {}
     for name in layout.controlled:
         # An inferred output is only known in simulation.
         if column := next((c for c in (name, f"{name}.true") if c in record), None):
             value, setpoint = record.numbers(column, f"{name}.setpoint")
-            values[name] = value
+            final[name], ranges[name] = float(value[-1]), _last_tenth(value)
             errors[name] = iae(time, setpoint - value, layout.time_unit)
     for name in layout.manipulated:
         value, side = record.numbers(name, f"{name}.at_limit")
-        values[name] = value
+        final[name], ranges[name] = float(value[-1]), _last_tenth(value)
         limited[name] = float(np.diff(time) @ np.abs(side[:-1]))
     return summary | {
         "mode": str(labelled(modes[-1:], layout.columns[layout.places["mode"]].labels)[0]),
         "time_s": float(time[-1]),
-        "final": {name: float(value[-1]) for name, value in values.items()},
-        "last_tenth": {name: _last_tenth(value) for name, value in values.items()},
+        "final": final,
+        "last_tenth": ranges,
         "iae": errors,
         "time_at_limits_s": limited,
         "missed_ticks": int(missed.sum()),

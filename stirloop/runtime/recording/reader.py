@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, unknown
-from stirloop.base.files import reason
+from stirloop.base.files import cannot_read
 from stirloop.base.logs import log
 from stirloop.runtime.recording.layout import (
     APPLICATION_ID,
@@ -56,7 +56,7 @@ def is_recording(path: Path) -> bool:
         with path.open("rb") as file:
             return file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
+        raise cannot_read(path, error) from None
 
 
 class Store:
@@ -64,10 +64,30 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        lacks_journal = self._check_format()
+        with self.guarding():
+            self.facts: dict[str, Any] = {
+                key: json.loads(text) for key, text in self.query("SELECT key, value FROM run")
+            }
+            self.layouts = {
+                name: Layout.from_json(json.loads(text))
+                for name, text in self.query("SELECT name, layout FROM loops ORDER BY rowid")
+            }
+        if "name" not in self.facts or not self.layouts:
+            raise self.damaged("the run ended before anything was recorded")
+        [(self._last_block, self._last_event)] = self.query(
+            "SELECT (SELECT max(rowid) FROM blocks), (SELECT max(rowid) FROM events)"
+        )
+        if lacks_journal and "ended" not in self.facts:
+            log.warning(f"{path}: its last rows may be missing, since {journal_of(path).name} is")
+
+    def _check_format(self) -> bool:
+        """Refuses what is no recording of ours. Returns whether its -wal file is missing."""
+        path = self.path
         try:
             readable = stat.S_ISREG((status := path.stat()).st_mode) and status.st_size
         except (OSError, ValueError) as error:
-            raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
+            raise cannot_read(path, error) from None
         if not readable:
             raise InputError(_FOREIGN, file=str(path))
         lacks_journal = not has_journal(path)
@@ -85,21 +105,7 @@ class Store:
                 f"has format {version}, newer than {FORMAT_VERSION}; upgrade stirloop to read it"
             )
             raise InputError(message, file=str(path))
-        with self.guarding():
-            self.facts: dict[str, Any] = {
-                key: json.loads(text) for key, text in self.query("SELECT key, value FROM run")
-            }
-            self.layouts = {
-                name: Layout.from_json(json.loads(text))
-                for name, text in self.query("SELECT name, layout FROM loops ORDER BY rowid")
-            }
-        if "name" not in self.facts or not self.layouts:
-            raise self.damaged("the run ended before anything was recorded")
-        [(self._last_block, self._last_event)] = self.query(
-            "SELECT (SELECT max(rowid) FROM blocks), (SELECT max(rowid) FROM events)"
-        )
-        if lacks_journal and "ended" not in self.facts:
-            log.warning(f"{path}: its last rows may be missing, since {journal_of(path).name} is")
+        return lacks_journal
 
     def query(self, sql: str, *values: Any) -> Iterator[tuple[Any, ...]]:
         # SQLite takes a Windows share's server as part of the path, and refuses it as a host.
