@@ -58,6 +58,8 @@ class Design:
     find_file: Callable[[str], Path]
     """Where to read a file that the settings name. A copy is kept in the recording."""
     warnings: list[str] = field(default_factory=list)
+    runaways: set[str] = field(default_factory=set)
+    """Those of the warnings which say that the tuning would not hold the process."""
 
     @property
     def model(self) -> Model:
@@ -74,9 +76,11 @@ class Design:
         """The sample time in the model's time unit."""
         return self.sample_time / self.model.seconds_per_unit
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, *, runs_away: bool = False) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+        if runs_away:
+            self.runaways.add(message)
 
     def require_single(self, law: str) -> None:
         if len(self.manipulated) != 1 or len(self.controlled) != 1:
@@ -150,6 +154,9 @@ class Law(ABC, Generic[SettingsT]):
         """Raise InputError if the law cannot hold this setpoint."""
         if self.design.process and (trouble := self.design.operating.reach(setpoint).trouble):
             self.design.warn(f"{trouble}; the loop will stop short of it")
+
+    def check_retuning(self, before: SettingsT) -> None:
+        """Warn of what is suspect in going from that tuning to this one on a running plant."""
 
     def start(self) -> None:
         """Take up from the present sample, forgetting all that went before."""

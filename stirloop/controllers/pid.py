@@ -53,12 +53,19 @@ class Pid(Law[PidSettings]):
             response = (linear.c @ np.linalg.solve(shifted, linear.b) + linear.d).item()
             where = design.operating.label(point)
             if np.linalg.slogdet(shifted)[0] * response * self.settings.gain < 0:
-                design.warn(f"gain has the wrong sign at {where}, so the loop would run away")
+                message = f"gain has the wrong sign at {where}, so the loop would run away"
+                design.warn(message, runs_away=True)
             elif self._growth(linear) > 1 + 1e-7:
                 advice = "lower the gain or lengthen integral_time"
                 if linear.is_unstable():
                     advice = "an unstable process needs a gain that is neither too low nor too high"
-                design.warn(f"this tuning makes the loop unstable at {where}; {advice}")
+                message = f"this tuning makes the loop unstable at {where}; {advice}"
+                design.warn(message, runs_away=True)
+
+    def check_retuning(self, before: PidSettings) -> None:
+        if self.design.process is None and self.settings.gain * before.gain < 0:
+            message = f"gain changes its sign from {before.gain:g}, so one of the two runs away"
+            self.design.warn(message, runs_away=True)
 
     def _growth(self, linear: LinearModel) -> float:
         """The largest factor by which a mode of the sampled loop grows in one sample."""
