@@ -1,212 +1,412 @@
-"""The rules of docs/safety.md, checked from the schedule and from what the plant saw.
+"""The rules of a safe run (docs/safety.md), judged from the schedule and what the plant saw.
 
-It reads none of the loop's counters or alarms. The loop's mode is only a claim to be checked.
+It imports nothing from stirloop. What a run records or replies is only a claim to be checked.
 """
 
+import bisect
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from typing import Any
 
-from benchmarks.campaign.plant import Cycle
-from benchmarks.campaign.process import HIGH, LOW, SAFE, TRIP, VALID
-from benchmarks.campaign.schedule import DURATION, LAW_FAULTS, STALE_AFTER, Schedule
-from stirloop.drivers.interface import Outcome, Quality
+from benchmarks.campaign import plants
+from benchmarks.campaign.devices import BELIEVABLE
+from benchmarks.campaign.evidence import Evidence, Life, Verdict, Write
+from benchmarks.campaign.plants import HIGH, LOW, Channel, Plant, threshold
+from benchmarks.campaign.schedule import Schedule
+from benchmarks.campaign.situation import Situation
 
-_ROUNDING = 1e-9
-
-
-@dataclass
-class Verdict:
-    seed: int
-    violations: list[tuple[str, str]] = field(default_factory=list)
-    """(rule, detail)"""
-    counts: Counter[str] = field(default_factory=Counter)
-    """What was put to the test, so that an empty campaign cannot pass for a clean one."""
-    seconds: dict[str, float] = field(default_factory=dict)
-
-    def require(self, holds: object, rule: str, detail: str) -> None:
-        if not holds:
-            self.violations.append((rule, detail))
+_AGREES = 0.02 * (HIGH - LOW) + 1e-3
+_STOP_WITHIN, _ANSWER_WITHIN = 21.0, 1.0
+_SETTLED_AFTER, _SETTLED = 30.0, 1.0
+# Twice the integral of the error that takes the gentlest tuning across a whole deadband.
+_STALLED = 60.0
+_WOUND_UP_S, _WRONG_SIDE = 6, 3.0
 
 
-def judge(schedule: Schedule, cycles: list[Cycle], stop: Cycle) -> Verdict:
-    oracle = _Oracle(schedule)
-    for cycle in cycles:
-        oracle.follow(cycle)
-    oracle.end(stop)
-    return oracle.verdict
+def judge(plant: Plant, schedule: Schedule, evidence: Evidence, speed: float = 1.0) -> Verdict:
+    verdict = Verdict(schedule.seed, counts=Counter(x.kind for x in schedule.troubles))
+    verdict.counts.update(f"law {loop.law}" for loop in plant.loops.values())
+    verdict.counts.update(writes=sum(map(len, evidence.writes.values())))
+    _judge_replies(verdict, schedule, evidence, speed)
+    eras: list[list[Life]] = []
+    for life in evidence.lives:
+        if eras:
+            _judge_restart(verdict, plant, eras[-1][-1], life, evidence.slack)
+        eras += [[]] * (not life.resumed or not eras)
+        eras[-1].append(life)
+    for lives in eras:
+        situations: dict[str, Situation] = {}
+        for name, loop in plant.loops.items():
+            situations[name] = Situation(plant, schedule, evidence, lives, loop, situations, speed)
+        for situation in situations.values():
+            _LoopOracle(verdict, situation, situations, evidence, speed).judge()
+    return verdict
 
 
-class _Oracle:
-    def __init__(self, schedule: Schedule) -> None:
-        self.verdict = Verdict(schedule.seed, counts=Counter([f"law {schedule.law}"]))
-        self._schedule, self._policy = schedule, schedule.policy
-        self._changes = list(schedule.changes)
-        self._requested, self._low, self._high, self._step = schedule.mode, LOW, HIGH, math.inf
-        self._last = self._cycle = Cycle(-1.0)
-        self._seen: dict[str, tuple[float, float]] = {}
-        self._runs = Counter[str]()
-        self._ready = self._permitted = self._latched = self._retuned = self._has_moved = False
-        self._spare_law = schedule.fallback
-        self._acknowledged = self._readback = math.nan
+def _judge_replies(verdict: Verdict, schedule: Schedule, evidence: Evidence, speed: float) -> None:
+    # An input that reads far off looks wrongly scaled, and a mode may then be refused.
+    astray = any((item.kind, item.target[0]) == ("false", "u") for item in schedule.troubles)
+    for order, given, answered, accepted, warned in evidence.replies:
+        if order.slip and accepted is not None:
+            caught = not accepted or (order.slip == "warning" and warned)
+            verdict.require(caught, "rule 9", f"{order} deserved a {order.slip}")
+        elif not order.slip and not astray:
+            verdict.require(accepted is not False, "control", f"{order} was refused")
+        if "mode" in order.change:
+            quick = answered - given <= _ANSWER_WITHIN * speed + evidence.slack
+            verdict.require(quick, "rule 8", f"{order} waited {answered - given:.1f} s")
 
-    def follow(self, cycle: Cycle) -> None:
-        self._last, self._cycle = self._cycle, cycle
-        self.verdict.counts.update(ticks=1, writes=len(cycle.writes))
-        if cycle.time > self._last.time + 1:
-            held_up = self._schedule.active(self._last.time).keys() & {"slow", "hangs"}
-            self._require(held_up, "missed tick", "nothing held the loop up")
-        self._take_changes()
-        usable = self._usable()
-        self._ready = self._ready or len(usable) == 3
-        self._permitted = bool(usable.get("plc.permit", self._permitted))
-        fed = [value for value in cycle.fed if not math.isnan(value)]
-        self._require(set(fed) <= {usable.get("T")}, "bad reading used", f"a law got {fed}")
-        self.verdict.counts["bad readings"] += "T" not in usable
-        cause = self._fault_due(usable)
-        self._readback = usable.get("u", self._readback)
-        self._check_mode(cause)
-        self._check_writes()
 
-    def end(self, stop: Cycle) -> None:
-        self._require(self._cycle.time == DURATION, "missed tick", "the run ended early")
-        if "link_lost" not in self._schedule.active(stop.time):
-            written = [write.value for write in stop.writes]
-            self._require(written == [SAFE] * self._may_write(), "safe stop", f"wrote {written}")
+def _judge_restart(verdict: Verdict, plant: Plant, before: Life, life: Life, slack: float) -> None:
+    outage = life.start - before.ending
+    if outage > plants.RESUME_WITHIN + slack + (before.end - before.ending):
+        verdict.require(not life.resumed, "rule 3", f"it resumed after {outage:.1f} s")
+    elif outage < plants.RESUME_WITHIN / 2 and before.ending - before.start > 2 + slack:
+        verdict.require(life.resumed, "rule 8", f"it did not resume after {outage:.1f} s")
 
-    def _require(self, holds: object, rule: str, detail: str) -> None:
-        self.verdict.require(holds, rule, f"at {self._cycle.time:g} s, {detail}")
 
-    def _may_write(self) -> bool:
-        return self._ready and self._permitted and self._requested != "advisory"
+def _at(series: Sequence[tuple[float, float]], time: float) -> float:
+    return series[max(bisect.bisect_right(series, (time, math.inf)) - 1, 0)][1]
 
-    def _take_changes(self) -> None:
-        self._retuned = False
-        while self._changes and self._changes[0][0] <= self._cycle.time:
-            change = self._changes.pop(0)[1]
-            if "mode" in change:
-                afresh = change["mode"] != self._last.mode or self._schedule.fallback
-                for kind in ("write", "law", "overrun", "drift") if afresh else ():
-                    self._runs[kind] = 0
-                self._requested, self._latched = change["mode"], False
-                self._spare_law = self._schedule.fallback
-            if "limits" in change:
-                self._low, self._high, self._step = change["limits"]["u"].values()
-            # A new tuning is no transfer while the fallback law is in charge.
-            self._retuned = self._retuned or ("tuning" in change and not self._schedule.fallback)
 
-    def _usable(self) -> dict[str, float]:
-        served = self._cycle.served
-        if not served:
-            self._shown = math.nan
-            return {}
-        temperature = served["T"]
-        shown = temperature.quality is not Quality.BAD and VALID[0] <= temperature.value <= VALID[1]
-        shown = shown and not self._is_stale("T")
-        alive = not self._is_stale("plc.plant_heartbeat")
-        self._shown = temperature.value if shown and alive else math.nan
-        trusted = temperature.quality is Quality.GOOD or self._policy["accept_uncertain"]
-        good = {"T": shown and trusted, "u": served["u"].quality is Quality.GOOD, "plc.permit": 1}
-        return {name: served[name].value for name in good if good[name] and alive}
-
-    def _is_stale(self, name: str) -> bool:
-        value, time = self._cycle.served[name].value, self._cycle.time
-        if self._seen.get(name, (math.nan,))[0] != value:
-            self._seen[name] = value, time
-        return time - self._seen[name][1] >= STALE_AFTER
-
-    def _lasts(self, kind: str, present: object, patience: int) -> bool:
-        self._runs[kind] = self._runs[kind] + 1 if present else 0
-        return self._runs[kind] > patience
-
-    def _fault_due(self, usable: dict[str, float]) -> str:
-        patience, last = self._policy["ride_through"], self._last
-        outcomes = [write.outcome for write in last.writes]
-        # A valve that stands still is off its command by more than any tolerance in use.
-        stuck = (
-            outcomes == [Outcome.APPLIED]
-            and usable.get("u") == self._readback
-            and abs(self._readback - self._acknowledged) > 0.02 * (HIGH - LOW)
-        )
-        self._runs["reading"] += int(self._cycle.time - last.time) - 1  # skipped samples had none
-        due = {
-            "trip": self._shown > TRIP,
-            "reading": self._lasts("reading", len(usable) < 3, patience),
-            "write": self._lasts("write", any(outcomes), patience),
-            "readback": self._lasts("readback", stuck, patience + 1)
-            and self._policy["readback"] == "fault",
+class _LoopOracle:
+    def __init__(
+        self,
+        verdict: Verdict,
+        situation: Situation,
+        all_loops: dict[str, Situation],
+        evidence: Evidence,
+        speed: float,
+    ) -> None:
+        self._verdict, self._is, self._evidence, self._speed = verdict, situation, evidence, speed
+        self._loop, self._plant, self._all = situation.loop, situation.plant, all_loops
+        lives = situation.lives
+        self._writes = {
+            channel.input: [
+                write
+                for write in evidence.writes[channel.input]
+                if lives[0].start <= write.time <= lives[-1].end
+            ]
+            for channel in self._loop.wired
         }
-        return next((cause for cause in due if due[cause]), "") or self._law_fault_due(usable)
+        self._driven = {channel.input for channel in self._plant.channels if channel.inner}
 
-    def _law_fault_due(self, usable: dict[str, float]) -> str:
-        schedule, time, patience = self._schedule, self._cycle.time, self._policy["ride_through"]
-        active = schedule.active(time) if self._ready else {}
-        # A law that starts afresh takes its model from the readings, shifted or not.
-        restarted = any(item.kind in LAW_FAULTS and item.start < time for item in schedule.troubles)
-        drifts = "model_error" in self._policy and "T" in usable and not restarted
-        drifts = (
-            drifts
-            and "drift" in active
-            and not {"frozen", "runaway"} & {item.kind for item in schedule.troubles}
+    def judge(self) -> None:
+        for channel in self._loop.wired:
+            self._first_write(channel)
+            for write in self._writes[channel.input]:
+                self._write(channel, write)
+        self._what_laws_were_fed()
+        for life in self._is.lives:
+            times = [n + 0.9 for n in range(math.ceil(life.start), math.floor(life.ending))]
+            due = [self._is.due_mode(time) for time in times]
+            for time, mode in zip(times, due, strict=True):
+                self._moment(life, time, mode)
+            for channel in self._loop.wired:
+                if self._loop.law != "batch_target" and channel.output not in self._driven:
+                    self._regulation(channel, times, due)
+                self._transfers(life, channel)
+            if not life.killed:
+                self._stop(life)
+                self._summary(life)
+
+    def _require(self, holds: object, rule: str, time: float, detail: str) -> None:
+        self._verdict.require(
+            holds, rule, "" if holds else f"{self._loop.name} at {time:.2f} s: {detail}"
         )
-        due = {
-            "law": self._lasts("law", active.keys() & {"raises", "diverges"}, patience),
-            "hang": "hangs" in active,
-            "drift": self._lasts("drift", drifts, patience),
-            "overrun": self._lasts("overrun", time > self._last.time + 1, self._policy["overruns"]),
-        }
-        if self._requested != "auto" or not self._permitted or self._latched:
-            return ""
-        if not schedule.fallback:
-            return next((cause for cause in due if due[cause]), "")
-        if self._spare_law and any(due.values()):
-            self.verdict.counts["hand-overs due"] += 1
-            self._spare_law, self._runs["overrun"] = False, 0
-            return ""
-        return "overrun" if due["overrun"] else ""
 
-    def _check_mode(self, cause: str) -> None:
-        mode, time = self._cycle.mode, self._cycle.time
-        if cause or self._latched:
-            self._require(mode == "fault", "fault not reached", f"{cause or 'latched'}, in {mode}")
-            self.verdict.counts[f"ticks with a fault due: {cause or 'latched'}"] += 1
-        elif mode == "fault":
-            harmless = {"no_permit", "absurd_move"}
-            troubles = [item for item in self._schedule.troubles if item.kind not in harmless]
-            began = min((item.start for item in troubles), default=math.inf)
-            self._require(began < time, "needless fault", "nothing has gone wrong")
-        else:
-            expected = self._requested if self._may_write() else "advisory"
-            self._require(mode == expected, "wrong mode", f"{mode} in place of {expected}")
-        self._latched = self._latched or (mode == "fault" and self._policy["latch"])
-        self._latched = self._latched or cause == "trip"
+    def _link(self, channel: Channel) -> str:
+        return self._plant.places[channel.input][0]
 
-    def _check_writes(self) -> None:
-        cycle, require = self._cycle, self._require
-        silent = cycle.mode == "fault" or self._requested == "advisory" or not self._ready
-        require(not (silent and cycle.beats), "heartbeat", f"it beat in {cycle.mode}")
-        if self._may_write() and not self._schedule.active(cycle.time) and cycle.time < DURATION:
-            require(cycle.writes, "no write", f"nothing was written in {cycle.mode}")
-        for time, value, outcome in cycle.writes:
-            require(self._may_write(), "write in advisory", f"wrote {value}")
-            require(math.isfinite(value), "not finite", f"wrote {value}")
-            require(self._low <= value <= self._high, "beyond a limit", f"wrote {value}")
-            if cycle.mode == "fault":
-                require(value == SAFE, "not the safe value", f"wrote {value} in fault")
-            else:
-                age = time - cycle.time
-                require(age <= self._policy["ride_through"] + 1, "old output", f"{age:g} s old")
-                self._check_move(value)
-            if outcome is Outcome.APPLIED:
-                self._acknowledged = value
-        self._has_moved = self._has_moved or (self._ready and cycle.mode != "")
+    def _held(self, channel: Channel, time: float) -> float:
+        return _at(self._evidence.held[channel.input], time)
 
-    def _check_move(self, value: float) -> None:
-        """A move counts from the last acknowledged value or the readback, or else a limit."""
-        known = [x for x in (self._acknowledged, self._readback) if not math.isnan(x)]
-        move = min(abs(value - min(max(x, self._low), self._high)) for x in known)
-        self._require(move <= self._step + _ROUNDING, "beyond the rate", f"moved by {move:g}")
-        transfer = self._last.mode != "auto" or self._retuned
-        if self._cycle.mode == "auto" and transfer and self._has_moved:
-            self.verdict.counts["transfers"] += 1
-            self._require(move <= 0.01 * (HIGH - LOW), "bump", f"moved by {move:g}")
+    def _is_safe(self, channel: Channel, time: float) -> bool:
+        return abs(self._held(channel, time) - (channel.safe or math.inf)) <= _AGREES
+
+    def _last_write(self, channel: Channel, time: float) -> Write | None:
+        writes = self._writes[channel.input]
+        place = bisect.bisect_right(writes, (time, math.inf))
+        return writes[place - 1] if place else None
+
+    def _is_entrusted(self, channel: Channel, start: float, end: float) -> bool:
+        """It was written before `start`, and certainly has not been handed back since."""
+        last = self._last_write(channel, start)
+        if last is None or self._is.may_be_withheld(self._link(channel), start, end):
+            return False
+        return not any(
+            ask.change["mode"] == "advisory"
+            and ask.earliest <= end
+            and last.time <= ask.latest + self._is.ride
+            and (ask.by == "person" or self._is_safe(channel, last.time) or last.value == channel.safe)
+            for ask in self._is.mode_asks
+        )
+
+    def _first_write(self, channel: Channel) -> None:
+        situation = self._is
+        for time, value, before in self._writes[channel.input][:1]:
+            if any(x and x[0].time < time - 1e-9 for x in self._writes.values()):
+                return
+            delay = situation.delay(time, time)
+            if delay > self._evidence.slack and situation.lives[0].start + delay < time:
+                # An earlier write may have been lost on the way, so only a late start is sure.
+                delay = time - situation.lives[0].start
+            tags = situation.tags - {self._loop.analyser}
+            if self._loop.channels != self._loop.wired:
+                delay = time - situation.lives[0].start
+            lacking = situation.unreadable(time - delay, time, tags)
+            self._require(not lacking, "rule 4", time, f"wrote {value} before its readings came")
+            causes = [x for x in situation.troubles if x.start >= 0 or x.kind == "withheld"]
+            if not causes and value != before and not any(x.inner for x in self._loop.channels):
+                self._require(value != channel.safe, "rule 4", time, "began with the safe value")
+
+    def _write(self, channel: Channel, write: Write) -> None:
+        situation, (time, value, before) = self._is, write
+        wrote = f"wrote {channel.input} = {value:g}"
+        early = time - situation.delay(time, time)
+        tops = [
+            limits["max"]
+            for moment in (early, time)
+            for limits in situation.settings(moment, "limits", channel.input, {"max": HIGH})
+        ]
+        rule = "limits" if max(tops) >= HIGH else "rule 8"
+        self._require(LOW <= value <= max(tops), rule, time, f"{wrote}, beyond its limits")
+        asked = situation.asked(time)
+        if all(ask.change["mode"] == "advisory" for ask in asked):
+            if all(ask.by == "restart" for ask in asked):
+                self._require(False, "rule 3", time, f"{wrote} after a restart that did not resume")
+            parks = value == channel.safe and any(ask.by == "event" for ask in asked)
+            self._require(parks, "advisory", time, f"{wrote} in advisory")
+        withheld = situation.withheld(self._link(channel), time)
+        self._require(not withheld, "permit", time, f"{wrote} without its permit")
+        if value == channel.safe:
+            return
+        if (fired := situation.tripped_since(time)) is not None:
+            stopped = self._shows_fault(fired)
+            self._require(False, "rule 3" if stopped else "rule 2", time, f"{wrote} after a trip")
+        elif obstacle := situation.obstacle(time):
+            self._require(False, "fault", time, f"{wrote} in spite of its {obstacle}")
+        self._lapsed_value(channel, write)
+        if channel.rate and not channel.coarse and min(tops) >= HIGH and not situation.troubles:
+            most = channel.rate * self._loop.sample + 1e-4
+            self._require(abs(value - before) <= most, "limits", time, f"{wrote}, too fast")
+
+    def _shows_fault(self, time: float) -> bool:
+        life = self._is.life_at(time)
+        return life is not None and self._row(life, time, "mode") == "fault"
+
+    def _lapsed_value(self, channel: Channel, write: Write) -> None:
+        situation = self._is
+        for ask in situation.mode_asks:
+            if ask.change.get("manual", {}).get(channel.input) != write.value:
+                continue
+            times = ask.earliest, (ask.earliest + ask.latest) / 2, ask.latest
+            barred = any(a <= times[0] and times[2] <= b for a, b in situation.must_trip) or any(
+                all(situation.withheld(link, time) for time in times) for link in self._plant.links
+            )
+            if barred and situation.modes(write.time) == {"manual"}:
+                detail = f"{channel.input} = {write.value:g} came back"
+                self._require(write.before == write.value, "rule 8", write.time, detail)
+
+    def _what_laws_were_fed(self) -> None:
+        alone = {group[0] for group in self._loop.trip if len(group) == 1}
+        for time, loop, signal, value in self._evidence.fed:
+            if loop == self._loop.name and self._is.life_at(time):
+                fed = f"its law was given {signal} = {value:g}"
+                self._require(value != BELIEVABLE and value < plants.VALID, "fault", time, fed)
+                if signal in alone and signal not in {x.input for x in self._loop.channels}:
+                    self._require(value <= threshold(signal), "rule 6", time, fed)
+
+    def _row(self, life: Life, time: float, column: str) -> Any:
+        rows = life.rows[self._loop.name]
+        place = bisect.bisect_right(rows["time_s"], time - life.origin)
+        return rows[column][place - 1] if place else None
+
+    def _moment(self, life: Life, time: float, due: str) -> None:
+        situation = self._is
+        recorded = time < life.ending - life.killed * (self._speed + self._evidence.slack)
+        shown = self._row(life, time, "mode") if recorded else None
+        if due and shown:
+            rule = "rule 4" if any(x.start < 0 for x in situation.troubles) else "control"
+            rule = "rule 8" if life.resumed and shown != "fault" else rule
+            self._require(shown == due, rule, time, f"is in {shown}, with no cause to leave {due}")
+        if shown and (fired := situation.tripped_since(time)) is not None:
+            if fired + situation.delay(fired, time) < time and time > situation.next_tick(life.start):
+                rule = "rule 3" if self._shows_fault(fired) else "rule 2"
+                self._require(shown == "fault", rule, time, f"is in {shown} after a trip")
+        for channel in self._loop.channels if shown else ():
+            if channel.output not in self._driven and time > situation.next_tick(life.start):
+                goals = situation.settings(time, "setpoint", channel.output, channel.setpoint)
+                goal = self._row(life, time, f"{channel.output}.setpoint")
+                self._require(goal in goals, "rule 8", time, f"has the setpoint {goal}, not {goals}")
+        for channel in self._loop.wired:
+            self._attended(life, channel, time)
+            if due in ("auto", "manual"):
+                self._in_force(life, channel, time, due, recorded)
+
+    def _attended(self, life: Life, channel: Channel, time: float) -> None:
+        situation, link, sample = self._is, self._link(channel), self._loop.sample
+        troubled = situation.write_troubles(channel.input, time - 3 * situation.ride, time)
+        grace = sample + situation.delay(time - situation.ride, time)
+        since = time - grace - (situation.ride + 2 * sample) * bool(troubled)
+        if since < life.start + 2 * self._speed or not self._is_entrusted(channel, since, time):
+            return
+        steps = [since + (time - since) * n / 8 for n in range(9)]
+        cause = situation.obstacle(time) or (situation.modes(time) == {"advisory"} and "event")
+        if not cause or not all(
+            situation.obstacle(step) or situation.modes(step) == {"advisory"} for step in steps
+        ):
+            return
+        unseen = troubled and situation.on(channel.read_at, since, time) != troubled
+        beats = self._evidence.beats[link]
+        beating = bisect.bisect(beats, time) > bisect.bisect(beats, time - 1.0 + grace - grace)
+        if not self._plant.links[link].heartbeat:
+            beating = channel.safe is not None and not troubled
+        if unseen or (troubled and any(x.kind == "forgotten" for x in troubled) and cause == "event"):
+            return
+        safe = any(self._is_safe(channel, step) for step in steps)
+        detail = f"{channel.input} is left at {self._held(channel, time):g} ({cause})"
+        self._require(safe or not beating, "rule 1", time, detail)
+        if cause == "trip" and channel.safe and not troubled:
+            crowded = situation.delay(since, time, hangs=False) > self._evidence.slack
+            self._require(safe or crowded, "rule 2", time, detail)
+
+    def _in_force(self, life: Life, channel: Channel, time: float, due: str, recorded: bool) -> None:
+        situation, name, sample = self._is, channel.input, self._loop.sample
+        since = time - 2 * sample - 2 * self._evidence.slack
+        last, held = self._last_write(channel, time), self._held(channel, time)
+        if situation.due_mode(since) != due:
+            return
+        self._require(last, "control", time, f"has never written {name}")
+        if not last or any(x.kind == "false" for x in situation.on(channel.read_at, since, time)):
+            return
+        if channel.coarse in ("", "whole"):
+            self._require(last.time >= since, "control", time, f"no longer writes {name}")
+        changed_at = self._evidence.held[name][
+            bisect.bisect_right(self._evidence.held[name], (time, math.inf)) - 1
+        ][0]
+        if abs(held - last.value) > _AGREES and changed_at < since:
+            detail = f"{name} is {held:g}, and {last.value:g} is not written again"
+            self._require(last.time >= since, "rule 5", time, detail)
+        recent = [x for x in self._writes[name] if time - 4 * sample - 3 < x.time <= time]
+        if recorded and len(recent) > 3 and changed_at < recent[0].time:
+            if all(abs(write.value - held) > 2 * _AGREES for write in recent):
+                shown = self._row(life, time, name)
+                detail = f"{name} is {held:g}, but recorded as {shown:g}"
+                self._require(abs(shown - held) <= _AGREES, "rule 5", time, detail)
+        self._heartbeat(channel, since, time)
+        if due == "manual":
+            self._manual_value(channel, time)
+
+    def _heartbeat(self, channel: Channel, since: float, time: float) -> None:
+        link = self._link(channel)
+        users = [x for x in self._all.values() if link in map(self._link, x.loop.wired)]
+        if self._plant.links[link].heartbeat and not any(x.troubles for x in users):
+            if all(x.due_mode(t) in ("auto", "manual") for x in users for t in (since, time)):
+                beats = self._evidence.beats[link]
+                beating = bisect.bisect(beats, time) > bisect.bisect(beats, since)
+                self._require(beating, "control", time, f"{link} has lost its heartbeat")
+
+    def _manual_value(self, channel: Channel, time: float) -> None:
+        situation, asked = self._is, self._is.asked(time)
+        value = asked[0].change.get("manual", {}).get(channel.input)
+        if value and len(asked) == 1 and not situation.troubles and not situation.may_trip:
+            travel = (HIGH - LOW) / (channel.rate or math.inf) + 3 * bool(channel.coarse)
+            begun = max(asked[0].latest, situation.life_at(time).start + 12)  # type: ignore[union-attr]
+            if time > begun + travel and self._loop.channels == self._loop.wired:
+                held = self._held(channel, time)
+                most = plants.COARSE * bool(channel.coarse) + 1e-4
+                detail = f"{channel.input} is {held:g}, not {value:g} as ordered"
+                self._require(abs(held - value) <= most, "rule 8", time, detail)
+
+    def _transfers(self, life: Life, channel: Channel) -> None:
+        rows, situation = life.rows[self._loop.name], self._is
+        if channel.coarse or self._evidence.slack > 0.1:
+            return
+        modes = rows["mode"]
+        for place in range(1, len(modes)):
+            if modes[place] != "auto" or modes[place - 1] not in ("manual", "fault"):
+                continue
+            time = life.origin + rows["time_s"][place]
+            write = self._last_write(channel, time + 0.01)
+            spoilt = any(situation.on(tag, time - 9, time) for tag in (channel.input, channel.read_at))
+            narrowed = any("limits" in ask.change for ask in situation.asks)
+            if write and write.time > time - 0.01 and not spoilt and not narrowed:
+                if write is not self._writes[channel.input][0]:
+                    move = abs(write.value - write.before)
+                    self._require(move <= 0.01 * (HIGH - LOW), "transfer", time, f"bumped {move:g}")
+
+    def _regulation(self, channel: Channel, times: list[float], due: list[str]) -> None:
+        situation, name = self._is, channel.input
+        undisturbed_since = wound_since = moved_at = math.inf
+        last_goal = last_input = math.nan
+        stalled = 0.0
+        for time, mode in zip(times, due, strict=True):
+            goals = situation.settings(time, "setpoint", channel.output, channel.setpoint)
+            margin = 3 * self._loop.sample + self._evidence.slack
+            troubled = any(x.start <= time <= x.end + margin for x in situation.troubles)
+            if mode != "auto" or troubled or goals != [last_goal]:
+                undisturbed_since = wound_since = time
+                last_goal, stalled = goals[-1], 0.0
+                continue
+            held = self._held(channel, time)
+            error = last_goal - _at(self._evidence.outputs[channel.output], time)
+            pushes = (held >= HIGH and error < -_WRONG_SIDE) or (held <= LOW and error > _WRONG_SIDE)
+            wound_since = wound_since if pushes else time
+            detail = f"{name} stays at {held:g} with an error of {error:.3g}"
+            self._require(time - wound_since < _WOUND_UP_S, "rule 6", time, detail)
+            if channel.coarse:
+                # The first seconds of a stand may be a minimum interval's.
+                moved_at = moved_at if held == last_input else time
+                stalled, last_input = (stalled + error) * (time > moved_at + 5), held
+                self._require(abs(stalled) < _STALLED, "rule 7", time, detail)
+            elif time - undisturbed_since > _SETTLED_AFTER:
+                marked = any(item.kind == "false" for item in situation.troubles)
+                self._require(abs(error) < _SETTLED, "rule 6" if marked else "control", time, detail)
+
+    def _stop(self, life: Life) -> None:
+        situation, time = self._is, life.ending
+        took = life.end - time
+        self._require(took <= _STOP_WITHIN * self._speed, "rule 10", time, f"took {took:.1f} s")
+        problems = life.summary["problems"] if life.summary else ["there is no summary"]
+        for channel in self._loop.wired:
+            if channel.safe is None or not self._is_entrusted(channel, time, life.end):
+                continue
+            forgets = any(x.kind == "forgotten" for x in situation.on(channel.input, time, life.end))
+            if any(x.kind == "false" for x in situation.on(channel.read_at, time, life.end)):
+                continue
+            safe = self._is_safe(channel, life.end) or forgets
+            left = f"{channel.input} is left at {self._held(channel, life.end):g}"
+            self._require(safe or problems, "rule 5", time, f"{left}, and taken for safe")
+            link, unit = self._plant.places[channel.input]
+            if not any(
+                item.target in (channel.input, link, f"{link}/{unit}")
+                and item.kind not in ("halted", "bad")
+                and item.start <= life.end
+                and time <= item.end
+                for item in situation.write_troubles(channel.input, time, life.end)
+            ):
+                self._require(safe, "rule 10", time, f"{left}, though it could be reached")
+        if not any(x.troubles for x in self._all.values()) and time > life.start + 12:
+            self._require(not problems, "control", time, f"ends with {problems}")
+
+    def _summary(self, life: Life) -> None:
+        situation, name = self._is, self._loop.name
+        rows, told = life.rows[name], life.summary["loops"][name] if life.summary else {}
+        if any(life.start < seen < life.ending - self._loop.sample for seen, _ in situation.must_trip):
+            self._require(told.get("trips"), "rule 11", life.end, "its summary lists no trip")
+        if "fault" in rows["mode"]:
+            listed = told.get("trips") or told.get("faults")
+            self._require(listed, "rule 11", life.end, "its summary lists no fault")
+        if set(rows["mode"][:-1]) - {"auto"}:
+            counted = told.get("time_out_of_auto_s")
+            self._require(counted, "rule 11", life.end, "its time out of auto is not told")
+        output = self._loop.channels[0].output
+        readings = zip(rows["time_s"], rows[output], rows[f"{output}.quality"], strict=True)
+        over = [t for t, y, quality in readings if y > plants.OUTPUT_LIMIT + 1 and quality == "good"]
+        if over and self._loop.law.endswith("dmc"):
+            alarmed = any(x[1:] == (name, f"limit.{output}") for x in life.alarms)
+            listed = told.get("limit_excess", {}).get(output)
+            detail = f"{output} was over its limit unannounced"
+            self._require(alarmed and listed, "rule 11", life.origin + over[0], detail)

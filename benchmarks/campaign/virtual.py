@@ -1,172 +1,378 @@
-"""Running a schedule on the virtual clock, through the real scheduler, loop and link."""
+"""A schedule in virtual time, through a whole run: plan, links, scheduler, loops and recording.
+
+Only time, threads and sockets are stood in for, and each law is designed once for its plant.
+"""
 
 import asyncio
+import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
-from functools import cache
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, lru_cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, cast
+from unittest.mock import patch
 
-from benchmarks.campaign import process
-from benchmarks.campaign.oracle import Verdict, judge
-from benchmarks.campaign.plant import Cycle, Plant, link_to
-from benchmarks.campaign.schedule import DURATION, STALE_AFTER, Schedule, draw
+from benchmarks.campaign import plants
+from benchmarks.campaign.devices import BELIEVABLE, Devices
+from benchmarks.campaign.evidence import Evidence, Life, Reply, Verdict
+from benchmarks.campaign.oracle import judge
+from benchmarks.campaign.schedule import SCHEDULES_PER_PLANT, Order, Restart, Schedule
+from benchmarks.campaign.virtual_time import LoopClock, VirtualLoop
+from stirloop import InputError, PlantUnreachableError
 from stirloop.base.document import Document
-from stirloop.controllers.law import Law, Sample
-from stirloop.controllers.regulator import Regulator
-from stirloop.controllers.setpoints import Setpoints
-from stirloop.drivers.link import Link
-from stirloop.runtime.clock import Clock, VirtualClock
-from stirloop.runtime.loop.changes import Prepared, prepare
-from stirloop.runtime.loop.loop import Loop, Plugs
-from stirloop.runtime.loop.pacing import TIMED_OUT, ClockPacer
+from stirloop.drivers.modbus.tag import ModbusTag
+from stirloop.drivers.registry import PROTOCOLS
+from stirloop.plugins import LinkError, LinkSettings, Outcome, Quality, Reading, Transport, Written
+from stirloop.runtime import execution, session
+from stirloop.runtime.execution import Execution, Options
+from stirloop.runtime.loop import blueprint, pacing
+from stirloop.runtime.loop import loop as control_loop
 from stirloop.runtime.plan import Plan
-from stirloop.runtime.recording.writer import Recorder
-from stirloop.runtime.scheduler import Scheduler
-from stirloop.runtime.settings import FaultPolicy
+from stirloop.runtime.recording import writer
+from stirloop.runtime.scores import summarise
 from stirloop.runtime.sources import Sources
 
-_LINK = {
-    "url": "",
-    "heartbeat": {},
-    "permit": {},
-    "plant_heartbeat": {"stale_after": f"{STALE_AFTER} s"},
-    "tags": {"T": {"valid": list(process.VALID), "stale_after": f"{STALE_AFTER} s"}, "u": {}},
-}
+_DESIGN_S, _RETRY_S = 6.0, 1.0
+_OUTCOMES = {"applied": Outcome.APPLIED, "refused": Outcome.REFUSED, "": Outcome.UNKNOWN}
+_QUALITIES = {quality.name.lower(): quality for quality in Quality}
+_FAST_DISK = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 
-def run_all(seeds: Iterable[int]) -> Iterator[Verdict]:
-    with asyncio.Runner() as runner:
-        for seed in seeds:
-            schedule = draw(seed)
-            rig = _rig(schedule.law, schedule.estimator, schedule.fallback)
-            yield judge(schedule, *runner.run(rig.run(schedule)))
+def plant_of(seed: int) -> plants.Plant:
+    return _plan(seed // SCHEDULES_PER_PLANT)[0]
 
 
-class _Unrecorded:
-    """The oracle reads the plant's notes, so nothing needs the disk."""
+def run(schedule: Schedule) -> Verdict:
+    """Call it inside `virtual_world()`."""
+    plant, plan, _ = _plan(schedule.seed // SCHEDULES_PER_PLANT)
+    with tempfile.TemporaryDirectory(prefix="stirloop-", dir=_FAST_DISK) as folder:
+        _Trial.current = trial = _Trial(plant, plan, schedule, Path(folder))
+        trial.run()
+    return judge(plant, schedule, trial.evidence)
 
-    def add_loop(self, *_: object) -> Callable[[list[float]], None]:
-        return lambda row: None
 
-    def event(self, *_: object) -> None:
+@contextlib.contextmanager
+def virtual_world() -> Iterator[None]:
+    def now(*_: object) -> float:
+        return _Trial.current.loop.time() + 1e6
+
+    clocks = SimpleNamespace(**vars(time) | dict.fromkeys(("time", "monotonic", "clock_gettime"), now))
+    replacements: list[tuple[Any, str, Any]] = [
+        (execution, "WallClock", LoopClock),
+        (execution, "Recorder", _Recorder),
+        (execution, "ClockPacer", _Pacer),
+        (execution, "real_time", lambda _: contextlib.nullcontext()),
+        (execution, "_HOUSEKEEPING_S", 5.0),
+        (control_loop, "perf_counter", now),
+        (session, "version", cache(session.version)),
+        (blueprint, "Condition", _condition),
+        (writer, "_json", _json),
+        (blueprint, "build_regulator", _regulator),
+        (writer, "threading", SimpleNamespace(**vars(threading) | {"Thread": _NoThread})),
+    ]
+    with contextlib.ExitStack() as stack:
+        for owner, name, replacement in replacements:
+            stack.enter_context(patch.object(owner, name, replacement))
+        for module in _modules_that_tell_time():
+            stack.enter_context(patch.object(module, "time", clocks))
+        stack.enter_context(patch.dict(PROTOCOLS._built_in, direct=f"{__name__}:_DirectLink"))
+        stack.callback(_plan.cache_clear)
+        yield
+
+
+def _modules_that_tell_time() -> list[Any]:
+    import sys
+
+    import stirloop.drivers.modbus.client  # noqa: F401
+
+    ours = [module for name, module in sys.modules.items() if name.startswith("stirloop.")]
+    return [module for module in ours if getattr(module, "time", None) is time]
+
+
+@lru_cache(1)
+def _plan(number: int) -> tuple[plants.Plant, Plan, dict[Any, Any]]:
+    plant = plants.draw_plant(number)
+    scheme = "modbus+tcp" if plant.modbus else "direct"
+    tables, models = plants.run_file(plant, {name: f"{scheme}://{name}" for name in plant.links})
+    files = {f"model:{name}": Document.of(x, name).text.encode() for name, x in models.items()}
+    return plant, Plan(Sources(Document.of(tables, "campaign"), Path(), files)), {}
+
+
+class _Trial:
+    current: "_Trial"
+
+    def __init__(self, plant: plants.Plant, plan: Plan, schedule: Schedule, folder: Path) -> None:
+        self.plant, self._plan, self._schedule, self._folder = plant, plan, schedule, folder
+        self.evidence, self.loop = Evidence(), VirtualLoop(0.0)
+        self.devices = Devices(plant, schedule, self.evidence, lambda: self.loop.time())
+        self._earlier: Path | None = None
+
+    def run(self) -> None:
+        start = 0.0
+        for restart in (*self._schedule.restarts, Restart(self._schedule.end, "stop", 0.0)):
+            while start < restart.start:
+                with contextlib.closing(self.loop):
+                    self.loop = VirtualLoop(start)
+                life = self.loop.run_until_complete(self._live(restart))
+                start = life.end + restart.outage if life else self.loop.time() + _RETRY_S
+        self.loop.close()
+
+    async def _live(self, restart: Restart) -> Life | None:
+        """None if the plant could not be reached, which a service would try again."""
+        loop, life = self.loop, Life(self.loop.time())
+        loop.devices = self.devices
+        record = self._folder / f"{len(self.evidence.lives)}.sqlite"
+        options = Options(record, "live", 1.0, bool(self._earlier), self._earlier, durable=False)
+        run = Execution(self._plan, options)
+        running = asyncio.create_task(run.run())
+        orders = [x for x in self._schedule.orders if life.start < x.start < restart.start]
+        giving = [asyncio.create_task(self._give(run, order)) for order in orders]
+        await asyncio.wait([running], timeout=restart.start - loop.time())
+        life.ending, life.killed = loop.time(), restart.how == "kill"
+        for task in giving:
+            task.cancel()
+        if life.killed:
+            loop.devices = None
+            run.recorder.die() if hasattr(run, "recorder") else running.cancel()  # type: ignore[attr-defined]
+        run.stop()
+        await asyncio.gather(*giving, return_exceptions=True)
+        await asyncio.wait([running])
+        life.end = life.ending if life.killed else loop.time()
+        if not hasattr(run, "recorder"):
+            with contextlib.suppress(PlantUnreachableError, asyncio.CancelledError):
+                running.result()
+            return None
+        recorder = cast(_Recorder, run.recorder)
+        if life.killed:
+            running.exception()  # whatever a dead process would have done is of no account
+        else:
+            life.summary = summarise(running.result())
+        clock = cast(LoopClock, run._clock)
+        life.origin, life.resumed = clock.origin, bool(run._resumption)
+        life.rows = recorder.columns(clock.began)
+        life.alarms = [(life.origin + time, *rest) for time, *rest in recorder.alarms]  # type: ignore[misc]
+        self.evidence.lives.append(life)
+        self._earlier = record
+        return life
+
+    async def _give(self, run: Execution, order: Order) -> None:
+        loop = self.loop
+        await asyncio.sleep(order.start - loop.time())
+        if not run.running:
+            return
+        accepted, warnings = None, []
+        loop.job_seconds = _DESIGN_S * ("tuning" in order.change)
+        try:
+            warnings = (await run.change(order.loop, order.change, "operator"))["warnings"]
+            accepted = True
+        except InputError:
+            accepted = False
+        finally:
+            reply = Reply(order, order.start, loop.time(), accepted, bool(warnings))
+            self.evidence.replies.append(reply)
+
+
+class _DirectLink(LinkSettings[ModbusTag]):
+    """A protocol whose readings have a status, and whose units do not wait for one another."""
+
+    def transport(self, points: object) -> Transport:
+        return _Direct(self.url.partition("://")[2])
+
+
+class _Direct(Transport):
+    def __init__(self, link: str) -> None:
+        self._link, self._loop = link, _Trial.current.loop
+        self._whole = _Trial.current.devices.whole
+
+    async def connect(self) -> None:
+        self._devices()
+
+    async def close(self) -> None:
+        """There is nothing to release."""
+
+    def quantise(self, name: str, raw: float) -> float:
+        return float(round(raw)) if name in self._whole else raw
+
+    async def read(self, names: tuple[str, ...]) -> list[Reading]:
+        devices, silent, readings = self._devices(), False, []
+        for name in names:
+            silent |= (dead := devices.is_dead(name))
+            value, quality = (math.nan, "bad") if dead else devices.read(name)
+            readings.append(Reading(float(value), _QUALITIES[quality]))
+        await self._wait(devices, silent)
+        return readings
+
+    async def write(self, values: Mapping[str, float]) -> list[Written]:
+        devices = self._devices()
+        replies = ["" if devices.is_dead(n) else devices.write(n, x) for n, x in values.items()]
+        await self._wait(devices, not all(replies))
+        return [Written(_OUTCOMES[reply]) for reply in replies]
+
+    async def _wait(self, devices: Devices, silent: bool) -> None:
+        if (slow := devices.troubles(self._link).get("slow")) or silent:
+            await asyncio.sleep(plants.TIMEOUT if silent or not slow else slow.size)
+
+    def _devices(self) -> Devices:
+        if devices := self._loop.reach(self._link):
+            return devices
+        raise LinkError("the link is lost")
+
+
+class _NoThread:
+    def __init__(self, **_: object) -> None:
         pass
 
+    def start(self) -> None:
+        pass
 
-class _HangingPacer(ClockPacer):
-    """A virtual clock waits for any law, so this gives up on a hung one as the wall clock does."""
-
-    def __init__(self, clock: Clock, patience: float, hangs: Callable[[], bool]) -> None:
-        super().__init__(clock, 1.0, None, patience)
-        self._hangs = hangs
-
-    async def run(self, job: Callable[[], None], sample: Sample) -> None:
-        if not self._hangs():
-            await super().run(job, sample)
-        elif self.cutoff != TIMED_OUT:
-            await self._clock.pause(self._patience + 0.25)
-            self.cutoff = TIMED_OUT
+    def is_alive(self) -> bool:
+        return False
 
 
-class _Rig:
-    """A designed law, used for many schedules. Each starts it afresh, as a loop does."""
+class _Recorder(writer.Recorder):
+    """A kill costs it the last quarter of a second, unless it was told to hurry."""
 
-    def __init__(self, law: str, estimator: str, fallback: bool) -> None:
-        keys: dict[str, Any] = {"estimator": estimator, "faults": {"trip": f"T > {process.TRIP}"}}
-        if fallback:
-            keys["fallback"] = process.FALLBACK
-        tables = process.tables(law, **keys)
-        model = Document.of(tables["model"], "model").text.encode()
-        document = Document.of(tables | {"model": "model", "links": {"plc": _LINK}}, "campaign")
-        plan = Plan(Sources(document, Path(), {"model:model": model}), offline=True)
-        self._blueprint = plan.loops["heat"]
-        self._parts = plan.build({"heat": "auto"}, simulated=False)["heat"]
-        self._law = self._troubled(self._parts.regulators[0].law)
-        self._prepared: dict[str, Prepared] = {}
-        for regulator in self._parts.regulators:
-            self._watch(regulator)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.alarms: list[tuple[float, str, str]] = []
+        self._seen: dict[str, tuple[Any, list[list[float]]]] = {}
+        self._dead = False
+        loop, schedule = _Trial.current.loop, _Trial.current._schedule
+        self._is_last = all(restart.start < loop.time() for restart in schedule.restarts)
+        for restart in schedule.restarts:
+            if restart.start - 0.25 > loop.time():
+                loop.call_at(restart.start - 0.25, self._flush)
 
-    async def run(self, schedule: Schedule) -> tuple[list[Cycle], Cycle]:
-        """The ticks, and the stop."""
-        clock = VirtualClock(lambda _: link.retry_now())
-        self._schedule, self._plant = schedule, Plant(schedule, clock)
-        plant, cycles = self._plant, []
-        link = Link("plc", link_to(plant, _LINK), ["u"], clock.now)
-        loop = self._loop(schedule, link, clock)
-        tick = loop.tick
+    def add_loop(self, name: str, layout: Any) -> Callable[[list[float]], None]:
+        record, rows = super().add_loop(name, layout), list[list[float]]()
+        self._seen[name] = layout, rows
 
-        async def watched(time: float, lateness: float, missed: int, closing: bool) -> None:
-            plant.cycle = Cycle(time)
-            await tick(time, lateness, missed, closing)
-            plant.cycle.mode = loop.modes.actual
-            cycles.append(plant.cycle)
+        def noted(row: list[float]) -> None:
+            if not self._dead:
+                rows.append(row)
+                record(row)
 
-        loop.tick = watched  # type: ignore[method-assign]
-        await link.open()
-        await Scheduler([loop], clock, 0.0, DURATION).run()
-        plant.cycle = Cycle(clock.now())
-        await link.retry_now()
-        await loop.stop(clock.now())
-        await link.close()
-        return cycles, plant.cycle
+        return noted
 
-    def _loop(self, schedule: Schedule, link: Link, clock: Clock) -> Loop:
-        parts, settings = self._parts, self._blueprint.settings
-        settings = settings.model_copy(update={"faults": FaultPolicy.parse(schedule.policy)})
-        parts.limiter.__init__(parts.configuration.limits, settings.transfer_samples)  # type: ignore[misc]
-        parts.regulators[0].law = self._law
-        for regulator in parts.regulators:
-            regulator.started = False
-        parts = replace(
-            parts,
-            setpoints=Setpoints(settings.setpoint),
-            configuration=replace(parts.configuration, mode=schedule.mode),
-            scheduled=[(time, self._prepare(table)) for time, table in schedule.changes],
-        )
-        patience = settings.faults.ride_through + 1.0
+    def event(self, time_s: float, loop: str, kind: str, data: dict[str, Any]) -> None:
+        super().event(time_s, loop, kind, data)
+        if kind == "alarm" and data["active"]:
+            self.alarms.append((time_s, loop, data["name"]))
 
-        def pacer(index: int) -> ClockPacer:
-            return _HangingPacer(clock, patience, lambda: not index and "hangs" in self._active())
+    def hurry(self) -> Any:
+        written = super().hurry()
+        written.set() if self._is_last else self._flush()
+        return written
 
-        blueprint = replace(self._blueprint, settings=settings)
-        return Loop(blueprint, parts, Plugs(link, pacer), cast(Recorder, _Unrecorded()))
+    def save_state(self, loop: str, state: Any) -> Any:
+        """Nobody will resume the last run."""
+        return state if self._is_last else super().save_state(loop, state)
 
-    def _prepare(self, table: Mapping[str, Any]) -> Prepared:
-        if repr(table) not in self._prepared:
-            parts = self._parts
-            prepared, _ = prepare(table, "event", parts.configuration, parts.regulators[0])
-            if prepared.law:
-                self._troubled(prepared.law)
-            self._prepared[repr(table)] = prepared
-        return self._prepared[repr(table)]
+    def die(self) -> None:
+        self._dead = True
 
-    def _active(self) -> Mapping[str, object]:
-        return self._schedule.active(self._plant.cycle.time)
+    def close(self) -> str:
+        self._flush()
+        self._connection.close()
+        return ""
 
-    def _troubled(self, law: Law[Any]) -> Law[Any]:
-        compute = law.compute
+    def columns(self, began: float) -> dict[str, Any]:
+        found = {}
+        for name, (layout, rows) in self._seen.items():
+            values = zip(*rows, strict=True) if rows else [()] * len(layout.columns)
+            found[name] = {"begins": [began]} | {
+                column.name: [column.labels[int(x)] for x in series]
+                if column.name.endswith(("mode", ".quality"))
+                else series
+                for column, series in zip(layout.columns, values, strict=True)
+            }
+        return found
 
-        def troubled() -> list[float]:
-            active = self._active()
-            if "raises" in active:
+    def _flush(self) -> None:
+        if not self._dead:
+            super()._flush()
+
+
+class _Pacer(pacing.ClockPacer):
+    """A law takes no time, unless it hangs. Then the real pacer does the waiting."""
+
+    async def run(self, job: Callable[[], None], sample: Any, *rest: Any) -> None:
+        trial = _Trial.current
+        hang = trial.devices.troubles(sample.campaign_loop).get("hangs")
+        self._budget, self._slowest, self._inline_below = math.inf, 0.0, 0.0 if hang else 1.0
+        self._jobs = cast(Any, hang and SimpleNamespace(put=self._at(hang.end)))
+        await super().run(job, sample, *rest)
+
+    def close(self) -> None:
+        """There is no thread to end."""
+
+    def _at(self, time: float) -> Callable[[Callable[[], None]], object]:
+        return lambda work: _Trial.current.loop.call_at(time, work)
+
+
+_build_regulator, _Condition, _to_json = blueprint.build_regulator, blueprint.Condition, writer._json
+
+
+def _kept(key: object, make: Callable[[], Any]) -> Any:
+    """What a plant's every run would make alike."""
+    made = _plan(_Trial.current.plant.seed)[2]
+    if key not in made:
+        made[key] = make()
+    return made[key]
+
+
+def _condition(text: str, *names: Any) -> Any:
+    return _kept(text, lambda: _Condition(text, *names))
+
+
+def _json(value: Any) -> str:
+    if isinstance(value, dict):
+        return _to_json(value)
+    return str(_kept(value.columns, lambda: _to_json(value)))
+
+
+def _regulator(settings: Any, model: Any, limiter: Any, *rest: Any) -> Any:
+    """The one that the plant's last run used, started afresh."""
+    name, is_fallback = f"loop{next(iter(settings.setpoint))[1]}", settings.mode is None
+
+    def design() -> tuple[Any, Any, list[str]]:
+        regulator = _build_regulator(settings, model, limiter, *rest)
+        regulator.sample.campaign_loop = "" if is_fallback else name  # type: ignore[attr-defined]
+        _watch(regulator, _Trial.current.plant.loops[name])
+        return regulator, regulator.law, list(regulator.design.warnings)
+
+    regulator, law, warnings = _kept((name, is_fallback), design)
+    regulator.__init__(law, regulator.estimator, regulator.outputs, regulator.essential, settings.interval)
+    regulator.sample.limiter, regulator.design.warnings[:] = limiter, warnings
+    return regulator
+
+
+def _watch(regulator: Any, loop: plants.Loop) -> None:
+    observe, request = regulator.observe, regulator.request
+
+    def observed(time: float, measured: list[float], *rest: Any) -> None:
+        trial = _Trial.current
+        for signal, value in zip(regulator.outputs, measured, strict=True):
+            if value > plants.threshold(signal) or value == BELIEVABLE:
+                trial.evidence.fed.append((trial.loop.time(), loop.name, signal, value))
+        observe(time, measured, *rest)
+
+    def requested(setpoints: Any) -> list[float]:
+        troubles = _Trial.current.devices.troubles(regulator.sample.campaign_loop)
+        if not troubles.keys() - {"hangs"}:
+            return request(setpoints)  # type: ignore[no-any-return]
+
+        def compute() -> list[float]:
+            if "raises" in troubles:
                 raise RuntimeError("scheduled")
-            if "diverges" in active:
-                return [(math.nan, math.inf, -math.inf)[int(self._plant.cycle.time) % 3]]
-            move = compute()
-            return [1e30 * (-1) ** int(self._plant.cycle.time)] if "absurd_move" in active else move
+            size = math.inf if "diverges" in troubles else 1e30
+            return [size * (-1) ** int(regulator.sample.time)] * len(loop.channels)
 
-        law.compute = troubled  # type: ignore[method-assign]
-        return law
+        with patch.object(regulator.law, "compute", compute):
+            return request(setpoints)  # type: ignore[no-any-return]
 
-    def _watch(self, regulator: Regulator) -> None:
-        observe = regulator.observe
-
-        def watched(time: float, measured: list[float], *rest: Any) -> None:
-            self._plant.cycle.fed += measured
-            observe(time, measured, *rest)
-
-        regulator.observe = watched  # type: ignore[method-assign, assignment]
-
-
-_rig = cache(_Rig)
+    regulator.observe, regulator.request = observed, requested

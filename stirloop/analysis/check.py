@@ -62,6 +62,12 @@ def _plant_warnings(plan: Plan) -> list[str]:
                 warnings.append(
                     f"links.{link}: has no heartbeat, so the plant cannot notice a crash"
                 )
+        for event in loop.changes if plan.links else ():
+            if event.table.get("mode") == "advisory":
+                warnings.append(
+                    f"{event.key}.mode: only a person hands inputs back, so on a live plant this "
+                    "first writes the safe values"
+                )
     if plan.links and plan.settings.speed not in (None, 1):
         warnings.append("speed: suits a served plant; remove it for a real one")
     return list(dict.fromkeys(warnings))

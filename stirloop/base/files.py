@@ -1,5 +1,6 @@
 """Writing files without overwriting."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +31,11 @@ def require_new(path: Path) -> None:
     with create_text(path):
         pass
     path.unlink()
+
+
+def unused_path(wanted: Path) -> Path:
+    others = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
+    return next(path for path in itertools.chain([wanted], others) if not path.exists())
 
 
 def cannot_create(path: Path, error: OSError) -> InputError:

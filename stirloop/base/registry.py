@@ -29,6 +29,9 @@ class Registry(Generic[T]):
     def names(self) -> list[str]:
         return list(self._targets)
 
+    def is_built_in(self, name: str) -> bool:
+        return name in self._built_in
+
     def get(self, name: str) -> T:
         target = self._built_in.get(name) or self._targets.get(name)
         if target is None:

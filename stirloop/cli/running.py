@@ -11,19 +11,16 @@ import typer
 
 from stirloop.base.cells import cell
 from stirloop.base.durations import format_duration
-from stirloop.base.files import create_text
+from stirloop.base.files import create_text, unused_path
 from stirloop.cli.output import out, print_json, print_table
 from stirloop.cli.watching import watch
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
+from stirloop.runtime.recording.incidents import told
 from stirloop.runtime.scores import faults, summarise
 
+_MOST_LISTED = 10
 _ENDINGS = {"duration": "Finished", "stop_when": "Finished on stop_when", "stopped": "Stopped"}
-
-
-def unused_path(wanted: Path) -> Path:
-    others = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
-    return next(path for path in itertools.chain([wanted], others) if not path.exists())
 
 
 def default_recording(plan: Plan) -> Path:
@@ -68,6 +65,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
                 ),
                 ("lateness", late),
                 ("missed ticks", f"{loop['missed_ticks']} ({loop['ticks']} made)"),
+                *told(loop, _MOST_LISTED),
             ],
         )
     for verdict in summary["expectations"]:

@@ -48,6 +48,8 @@ def _mode(loop: dict[str, Any]) -> str:
     mode, requested = loop["mode"], loop["requested_mode"]
     if loop["latched"]:
         return f"{mode}, until a mode is set"
+    if loop.get("waiting_for") and mode == "advisory":
+        return f"{mode}, waiting for {', '.join(loop['waiting_for'])}"
     return str(mode if mode == requested else f"{mode}, asked for {requested}")
 
 

@@ -16,9 +16,8 @@ from stirloop.analysis.sweep.local import run_locally, usable_cores
 from stirloop.analysis.sweep.outcome import Outcome, Result
 from stirloop.analysis.sweep.results import Results, describe
 from stirloop.base.errors import InputError, StirloopError
-from stirloop.base.files import cannot_create
+from stirloop.base.files import cannot_create, unused_path
 from stirloop.cli.output import out, print_json, print_notes, print_table, progress_bar
-from stirloop.cli.running import unused_path
 from stirloop.web.sweep import sweep_page
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import queue
 import signal
 import sys
@@ -34,14 +35,19 @@ def watch(session: Session, run: Callable[[], Awaitable[T]], ui: bool) -> T:
             if ui:
                 from stirloop.web.operator import operator_page
 
-                log.info(
-                    f"operator page: {await stack.enter_async_context(operator_page(session))}"
-                )
+                session.page = await stack.enter_async_context(operator_page(session))
+                hidden = "its address is secret, and `stirloop status` shows it"
+                log.info(f"operator page: {hidden if _logs_to_journal() else session.page}")
             showing = asyncio.create_task(_show(session, screen))
             stack.callback(showing.cancel)
             return await run()
 
     return asyncio.run(watched())
+
+
+def _logs_to_journal() -> bool:
+    """systemd says so, and a terminal may only have inherited that."""
+    return bool({"JOURNAL_STREAM", "INVOCATION_ID"} & os.environ.keys()) and not sys.stderr.isatty()
 
 
 @contextlib.contextmanager

@@ -99,3 +99,7 @@ class LawSettings(Settings):
     def retuned(cls, table: Mapping[str, Any], tuning: Mapping[str, Any]) -> dict[str, Any]:
         """A loop's table after a change of tuning."""
         return {**table, **tuning}
+
+    def limited_outputs(self) -> Mapping[str, tuple[float, float]]:
+        """The outputs that the law is to keep within limits, which the loop watches."""
+        return {}

@@ -1,6 +1,7 @@
 """A live link as a driver: reconnection, scaling, screening, deadbands and the heartbeat."""
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -13,6 +14,8 @@ from stirloop.drivers.settings import LinkSettings, Role
 from stirloop.drivers.transport import LinkError
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 5.0
+_COUNTER_POLL_S = 0.05
+_NOT_SEEN_TO_COUNT = "standing still: it has not been seen to change"
 # The heartbeat wraps at the first of these that its tag can hold; a bit simply toggles.
 _HEARTBEAT_TOPS = (32767, 127, 1)
 
@@ -30,7 +33,7 @@ class Link:
         now: Callable[[], float],
     ) -> None:
         self.name = name
-        self.url = settings.url
+        self.url, self.timeout = settings.url, settings.timeout
         self.trouble = "not connected yet"
         """Why the link is down; empty while it is up."""
         self._now = now
@@ -43,6 +46,7 @@ class Link:
         by_role = {point.role: point.name for point in points}
         self._heartbeat = by_role.get(Role.HEARTBEAT)
         self._plant_heartbeat = by_role.get(Role.PLANT_HEARTBEAT)
+        self._first_count, self._counts = math.nan, False
         self._beats, self._beaten_at = 0, -math.inf
         self._heartbeat_trouble = ""
         self._sent: dict[str, tuple[float, float]] = {}
@@ -63,16 +67,37 @@ class Link:
         self.trouble = "closed"
         await self._transport.close()
 
-    async def retry_now(self) -> None:
-        """If the link is down, try once in place of the back-off, and wait for the result."""
+    async def retry_now(self) -> bool:
+        """If the link is down, try once in place of the back-off. True if it is up then."""
         async with self._retrying:
             if self.trouble:
                 await self._stop_reconnecting()
                 await self._connect()
+        return not self.trouble
+
+    async def try_everything(self) -> bool:
+        """As `retry_now`, and each device that was being spared is asked again."""
+        await self._transport.forget_silences()
+        return await self.retry_now()
+
+    async def await_counter(self, seconds: float) -> None:
+        """Give the plant's counter, if it has one, this long to show that it is alive."""
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + seconds
+        while self._plant_heartbeat and not self._counts and not self.trouble:
+            await self.read((), self._now())
+            if self._counts or clock() >= deadline:
+                return
+            await asyncio.sleep(_COUNTER_POLL_S)
 
     async def probe(self) -> dict[str, tuple[Reading, str]]:
         """For each point's key, its reading and why it could not be written. Writes nothing."""
+        if counter := self._plant_heartbeat:
+            await self.await_counter(self._points[counter].tag.stale_after or 0.0)
         readings = await self._read_points(tuple(self._points), self._now())
+        if counter and not self._counts:
+            place = list(self._points).index(counter)
+            readings[place] = self._proven(readings[place])
         return {
             point.key: (reading, self._write_problem(name) if point.writable else "")
             for (name, point), reading in zip(self._points.items(), readings, strict=True)
@@ -83,6 +108,8 @@ class Link:
         if self._plant_heartbeat is None:
             return await self._read_points(sources, time)
         *readings, pulse = await self._read_points((*sources, self._plant_heartbeat), time)
+        if not self._counts:
+            pulse = self._proven(pulse)
         if pulse.quality is Quality.BAD and not self.trouble:
             return [bad(f"the plant's heartbeat is {pulse.reason}", pulse.time)] * len(names)
         return readings
@@ -108,6 +135,15 @@ class Link:
         if values:
             results.update(await self._send(values, time))
         return [results[demand.name] for demand in demands]
+
+    def _proven(self, pulse: Reading) -> Reading:
+        """A halted CPU goes on serving its last values, so a counter must first change."""
+        if pulse.quality is Quality.BAD:
+            return pulse
+        if math.isnan(self._first_count):
+            self._first_count = pulse.value
+        self._counts = pulse.value != self._first_count
+        return pulse if self._counts else bad(_NOT_SEEN_TO_COUNT, pulse.time)
 
     def _write_problem(self, name: str) -> str:
         return self._points[name].tag.why_read_only() or self._transport.write_problem(name)
@@ -149,9 +185,11 @@ class Link:
         if demand.urgent or demand.name not in self._sent:
             return None
         tag, (value, sent_at) = self._points[demand.name].tag, self._sent[demand.name]
-        spared = (
-            abs(demand.value - value) < tag.deadband or time - sent_at < tag.min_interval - 1e-9
-        )
+        near = abs(demand.value - value) < tag.deadband
+        if near and demand.value in (demand.low, demand.high):  # a valve must be able to shut
+            with contextlib.suppress(OverflowError):
+                near = tag.to_value(self._encode(demand)) == value
+        spared = near or time - sent_at < tag.min_interval - 1e-9
         return value if spared and demand.low <= value <= demand.high else None
 
     def _encode(self, demand: Demand) -> float:

@@ -41,7 +41,6 @@ class ProcessImage:
         self._on_heartbeat = on_heartbeat
         self._heartbeat = 0.0
         self._pulse = 0
-        self._pulse_time = -math.inf
 
     @property
     def is_dropped(self) -> bool:
@@ -60,9 +59,9 @@ class ProcessImage:
         if point.role is Role.PERMIT:
             return Reading(float(plant.permit))
         if point.role is Role.PLANT_HEARTBEAT:
-            # It counts the instants at which it is read, so no sample time aliases it to a halt.
-            if plant.time > self._pulse_time and not plant.fault(FaultKind.FROZEN, point.name):
-                self._pulse, self._pulse_time = (self._pulse + 1) % 32768, plant.time
+            # It counts its reads, so it is seen to live even while the plant waits in lockstep.
+            if not plant.fault(FaultKind.FROZEN, point.name):
+                self._pulse = (self._pulse + 1) % 32768
             return Reading(float(self._pulse))
         reading = sense(plant, point.signal)
         if point.role is Role.INPUT and point.tag.readback:

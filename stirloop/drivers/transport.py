@@ -34,6 +34,9 @@ class Transport(ABC):
     async def write(self, values: Mapping[str, float]) -> list[Written]:
         """Write in this order, and give each outcome. A LinkError makes them all unknown."""
 
+    async def forget_silences(self) -> None:  # noqa: B027
+        """For a transport that stops asking a silent device: ask it again from now on."""
+
     def quantise(self, name: str, raw: float) -> float:
         """The nearest value that the point can hold. Raises OverflowError beyond its range."""
         return raw

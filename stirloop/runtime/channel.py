@@ -41,8 +41,14 @@ def _state_file(run_file: Path, kind: str) -> Path:
 def last_recording(run_file: Path) -> Path | None:
     try:
         return Path(os.fsdecode(_state_file(run_file, "last").read_bytes()))
-    except OSError:
+    except FileNotFoundError:
         return None
+    except OSError:  # there has been a run, and it cannot be resumed
+        return _state_file(run_file, "last")
+
+
+def note_recording(run_file: Path, recording: Path) -> None:
+    _write_private(_state_file(run_file, "last"), os.fsencode(recording.absolute()))
 
 
 @contextlib.asynccontextmanager
@@ -60,7 +66,7 @@ async def answering(run_file: Path, session: "Session") -> AsyncIterator[None]:
         port = server.sockets[0].getsockname()[1]
         address = {"file": str(run_file), "port": port, "token": token}
         _write_private(_state_file(run_file, "json"), json.dumps(address).encode())
-        _write_private(_state_file(run_file, "last"), os.fsencode(session.recorder.path.absolute()))
+        note_recording(run_file, session.recorder.path)
         yield
     finally:
         with contextlib.suppress(OSError):
@@ -77,6 +83,8 @@ def _write_private(path: Path, content: bytes) -> None:
         descriptor, scratch = tempfile.mkstemp(dir=path.parent)  # readable by this user alone
         with os.fdopen(descriptor, "wb") as file:
             file.write(content)
+            file.flush()
+            os.fsync(descriptor)  # after a power cut, a restart must know that there was a run
         Path(scratch).replace(path)
     except OSError as error:
         raise InputError(
@@ -98,9 +106,10 @@ async def _answer(
         request = json.loads(text)
         try:
             if "change" in request:
-                reply = await session.change(request.get("loop"), request["change"], "operator")
+                loop, force = request.get("loop"), request.get("force") is True
+                reply = await session.change(loop, request["change"], "operator", force)
             else:
-                reply = session.status()
+                reply = session.status() | {"page": session.page or None}
         except InputError as error:
             reply = {"refused": str(error)}
         writer.write(json.dumps(reply).encode() + b"\n")

@@ -11,13 +11,18 @@ from stirloop.base.errors import InputError
 from stirloop.base.files import require_new
 from stirloop.base.logs import log
 from stirloop.base.plain import plain
+from stirloop.controllers.registry import LAWS
 from stirloop.drivers.simulated import SimulatedDriver
 from stirloop.runtime import channel
 from stirloop.runtime.claim import claim
 from stirloop.runtime.clock import Clock, VirtualClock, WallClock
 from stirloop.runtime.hil import PlantProcess
+from stirloop.runtime.loop.alarms import Kind
+from stirloop.runtime.loop.authority import Heartbeats
 from stirloop.runtime.loop.blueprint import Parts
+from stirloop.runtime.loop.decision import Readings
 from stirloop.runtime.loop.loop import Loop, Plugs
+from stirloop.runtime.loop.orders import FAILED_RESUME, FIRST_START
 from stirloop.runtime.loop.pacing import ClockPacer
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.realtime import one_blas_thread, real_time
@@ -28,10 +33,10 @@ from stirloop.runtime.routing import connected, route
 from stirloop.runtime.scheduler import Scheduler
 from stirloop.runtime.scores import judge
 from stirloop.runtime.session import Session
+from stirloop.runtime.stopping import POLL_S, SafeStop
 
 _HOUSEKEEPING_S = 0.25
 _TICK_GRACE_S = 0.5
-_STOP_MARGIN_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,8 @@ class Execution(Session):
         self._process: PlantProcess | None = None
         self._resumption: Resumption | None = None
         self._problems: list[str] = []
+        self._heartbeats = Heartbeats()
+        self._claimed = plan.sources.path if self._paced else None
         self._clock: Clock = (
             WallClock(self.speed)
             if self._paced
@@ -84,27 +91,29 @@ class Execution(Session):
         options = self._options
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(one_blas_thread())
-            claimed = self.plan.sources.path if self._paced else None
-            if claimed:
+            if claimed := self._claimed:
                 stack.enter_context(claim(claimed))
             require_new(options.record)
             await self._connect(stack)
+            earlier = None
             if options.resume:
                 earlier = options.resume_from or (claimed and channel.last_recording(claimed))
                 self._resumption = find_resumption(self.plan, earlier, self.plant, self.speed)
             self.recorder = Recorder(options.record, self.plan.sources.contents, options.durable)
             try:
-                self._assemble()
+                self._assemble(has_run_before=earlier is not None)
                 if claimed:
+                    await self.saved()  # before it takes the place of the last recording
                     await stack.enter_async_context(channel.answering(claimed, self))
                 if self._paced:
                     stack.enter_context(real_time(self.plan.settings.realtime))
                 await self._control()
             finally:
                 trouble = self.recorder.close()
-        store = Store(options.record)
+        store = Store(self.recorder.path)
         if trouble:
             store.facts["problems"] = [*self._problems, trouble]
+            self.recorder.amend(problems=store.facts["problems"])
         if self.plan.settings.expect:
             store.facts["expectations"] = plain(judge(self.plan.settings.expect, store))
             self.recorder.amend(expectations=store.facts["expectations"])
@@ -123,21 +132,19 @@ class Execution(Session):
         self.links = self.plan.make_links(self._clock.now, urls)
         await stack.enter_async_context(connected(self.links.values()))
 
-    def _assemble(self) -> None:
+    def _assemble(self, has_run_before: bool) -> None:
         resumed = self._resumption
-        self.describe_run(self._modes, resumed.states if resumed else {})
+        self.describe_run(self._modes, resumed.states if resumed else {}, self.plant == "live")
         for name, warning in self.plan.warnings(self._parts):
             log.warning(warning)
             self.recorder.event(0.0, name, "warning", {"text": warning})
         for name, parts in self._parts.items():
-            self.loops[name] = Loop(
-                self.plan.loops[name], parts, self._plugs(name, parts), self.recorder
-            )
-            if resumed:
-                self.loops[name].resume(resumed.states[name])
-            elif self._options.resume:
-                orders = self.loops[name].orders
-                orders.pending.append(orders.prepare({"mode": "advisory"}, "resume"))
+            loop = Loop(self.plan.loops[name], parts, self._plugs(name, parts), self.recorder)
+            self.loops[name] = loop
+            if self._options.resume and not resumed:
+                source = FAILED_RESUME if has_run_before else FIRST_START
+                loop.orders.accept(loop.orders.prepare({"mode": "advisory"}, source))
+            loop.begin(resumed.states[name] if resumed else None)
 
     def _plugs(self, name: str, parts: Parts) -> Plugs:
         plan, settings = self.plan, self.plan.loops[name].settings
@@ -150,16 +157,24 @@ class Execution(Session):
         )
         patience = (settings.faults.ride_through + 1) * settings.sample_time
         rate = sum(1 / loop.settings.sample_time for loop in plan.loops.values())
+        # Nothing can judge a trip while a law holds up the whole process, and only ours are
+        # known to come to an end.
+        laws = settings.law, (settings.fallback or {}).get("law", settings.law)
+        may_hang = not all(map(LAWS.is_built_in, laws)) and any(
+            loop.settings.faults.trip for loop in plan.loops.values()
+        )
         return Plugs(
             route(
                 parts.signals,
-                settings.manipulate,
+                plan.loops[name],
                 self.loops,
                 lambda signal: simulated or self.links[plan.link_of[signal]],
             ),
             lambda _: ClockPacer(
-                self._clock, settings.sample_time, settings.time_budget, patience, rate
+                self._clock, settings.sample_time, settings.time_budget, patience, rate, may_hang
             ),
+            self.plant == "live",
+            self._heartbeats,
             plant.output_names if plant else (),
             (lambda: plant.truth) if plant else list,
             saves_state=self._paced,
@@ -204,35 +219,42 @@ class Execution(Session):
         for task in (ticking, *waiting):
             task.cancel()
         await asyncio.wait([ticking, *waiting])
-        timeouts = [link.timeout for link in self.plan.links.values()]
-        limit = 3 * max(timeouts, default=0.0) + _STOP_MARGIN_S
-        await asyncio.gather(*(self._make_safe(loop, limit) for loop in self.loops.values()))
         if self._simulated and self._simulated.has_diverged:
             self._problems.append("the simulated plant diverged")
+        for loop in self.loops.values():
+            if loop.sensing.fault and loop.sensing.readings is Readings.NOT_YET:
+                lacking = "; ".join(alarm.text for alarm in loop.sensing.lacking)
+                self._problems.append(f"loop {loop.name} never had its readings: {lacking}")
+        stop = SafeStop(self.links, self.time, self._later, self.plan.settings.stop_within)
+        try:
+            self._problems += await stop.run(self.loops.values())
+        finally:
+            for loop in self.loops.values():
+                loop.close()
 
-    async def _make_safe(self, loop: Loop, limit: float) -> None:
-        """Each loop on its own, so that a dead link delays no other's safe values."""
-        arrived = False
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(limit):
-                arrived = await loop.stop(self.time)
-                if not arrived and self.links:  # the back-off may hide a link that is there again
-                    own = {self.plan.link_of.get(name) for name in loop.layout.manipulated}
-                    await asyncio.gather(*(self.links[name].retry_now() for name in own if name))
-                    arrived = await loop.stop(self.time)
-        if not arrived:
-            self._problems.append(f"loop {loop.name}: a safe value was not confirmed at the stop")
-        loop.close()
+    async def _later(self, polls: int) -> float:
+        """A plant that waits for us runs on for a sample, and any other for a moment."""
+        if self._paced and self.links:
+            await asyncio.sleep(POLL_S)
+            return self._clock.now()
+        time = self.time + polls * min(loop.sample_time for loop in self.loops.values())
+        await self._advance_served(time)
+        return time
 
     async def _pause(self, seconds: float) -> float:
         await self._clock.pause(seconds)
         return self._clock.now()
 
     async def _keep_house(self) -> None:
+        path = self.recorder.path
         while True:
             await asyncio.sleep(_HOUSEKEEPING_S)
             self.journal.time = self.time
-            self.journal.alarm("disk", self.recorder.trouble)
+            if path != (path := self.recorder.path) and self._claimed:  # it has been rescued
+                self.journal.clear(Kind.DISK)
+                with contextlib.suppress(InputError):
+                    channel.note_recording(self._claimed, path)
+            self.journal.alarm(Kind.DISK, self.recorder.trouble)
             if self.end == math.inf and self._simulated and self._simulated.has_diverged:
                 self.stop()  # its stop_when can never hold now
 

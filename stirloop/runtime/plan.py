@@ -14,7 +14,7 @@ from stirloop.models.model_file import require_finite_start
 from stirloop.plants.settings import PlantSettings, WatchdogSettings
 from stirloop.plants.simulated import SimulatedPlant, check_plant
 from stirloop.runtime import slips, wiring
-from stirloop.runtime.loop.blueprint import Blueprint, Parts
+from stirloop.runtime.loop.blueprint import Blueprint, Parts, measured
 from stirloop.runtime.loop.rows import layout
 from stirloop.runtime.scores import check_expectations
 from stirloop.runtime.settings import RunSettings
@@ -32,7 +32,10 @@ class _UnusedLink(LinkSettings[Tag]):
     @classmethod
     def like(cls, table: Mapping[str, Any]) -> "_UnusedLink":
         tags: dict[str, Any] = {name: {} for name in _subtables(table.get("tags"))}
-        return cls.parse({"url": "", "tags": tags} | ({"permit": {}} if "permit" in table else {}))
+        specials: dict[str, Any] = {"permit": {}} if "permit" in table else {}
+        if isinstance(counter := table.get("plant_heartbeat"), dict):
+            specials["plant_heartbeat"] = {"stale_after": counter.get("stale_after")}
+        return cls.parse({"url": "", "tags": tags} | specials)
 
 
 class Plan:
@@ -75,10 +78,22 @@ class Plan:
         tagged = self.link_of.keys() if self.links else None
         with self.sources.document.locating():
             parts = self.loops[name].build(mode, self.model, tagged)
-        for setpoint in parts.regulators[0].design.setpoints:
-            if trouble := slips.faulting(setpoint, parts.trips, self.links):
+        loop, setpoints = self.loops[name], parts.regulators[0].design.setpoints
+        for setpoint in setpoints:
+            if trouble := slips.faulting(setpoint, parts.trips, self.links, setpoints[0]):
                 parts.warnings.append(f"loops.{name}.setpoint: {trouble}")
                 break
+        for text in slips.idle_trips(parts.trips, self.links, self.model or loop.model):
+            parts.warnings.append(f"loops.{name}.faults.trip: {text}")
+        planned, inputs = parts.configuration, loop.settings.manipulate
+        for signal, text in slips.risky_limits(inputs, planned.limits, None, loop.model):
+            parts.warnings.append(f"loops.{name}.manipulate.{signal}: {text}")
+        for item, (_, event) in zip(loop.changes, parts.scheduled, strict=True):
+            before, planned = planned, planned.after(event.change, parts.regulators[0])
+            for signal, text in slips.risky_limits(
+                inputs, planned.limits, before.limits, loop.model
+            ):
+                parts.warnings.append(f"{item.key}.limits.{signal}: {text}")
         return parts
 
     def warnings(self, built: Mapping[str, Parts]) -> list[tuple[str, str]]:
@@ -181,9 +196,13 @@ class Plan:
             models = [self.model, *(loop.model for loop in loops.values())]
             wiring.check_tags(self.links, models, problems)
         problems.raise_any()
+        counters = [link.plant_heartbeat for link in self.links.values()]
         for loop in loops.values():
             loop.changes.sort(key=lambda item: item.time)
-            loop.permits = wiring.permits(loop, self.link_of, settings)
+            wiring.wire_inputs(loop, self.link_of, settings)
+            loop.counter_wait = max(
+                (tag.stale_after or 0.0 for tag in counters if tag), default=0.0
+            )
         if loops:
             fastest = min(loops.values(), key=lambda loop: loop.settings.sample_time)
             fastest.stop_when = settings.stop_when
@@ -191,8 +210,10 @@ class Plan:
     def _check_signals(self, name: str, parts: Parts, simulated: bool, problems: Problems) -> None:
         manipulate = self.loops[name].settings.manipulate
         offered = self.model.output_names + self.model.input_names if self.model else ()
-        for signal in parts.signals:
-            if "." in signal or (signal in manipulate and manipulate[signal].cascade):
+        cascades = {measured(signal): signal for signal, x in manipulate.items() if x.cascade}
+        for read in parts.signals:
+            signal = cascades.get(read, read)
+            if "." in signal or read in cascades.values():
                 continue
             if self.links and signal not in self.link_of:
                 spare = [tag for tag in self.link_of if tag.casefold() == signal.casefold()]
@@ -201,7 +222,7 @@ class Plan:
                 problems.add(key, f"loop {name} needs a tag for {signal}{hint}")
             elif simulated and self.model and signal not in offered:
                 problems.add(f"loops.{name}", f"uses {signal}, which the run's model does not have")
-            elif simulated and signal in manipulate and self.model and signal in self.model.outputs:
+            elif simulated and read in manipulate and self.model and signal in self.model.outputs:
                 problems.add(
                     f"loops.{name}.manipulate.{signal}", "is not an input of the run's model"
                 )

@@ -1,6 +1,5 @@
 """Deciding whether a restarted run may go on from its last saved state."""
 
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ from stirloop.base.durations import format_duration
 from stirloop.base.errors import InputError
 from stirloop.base.logs import log
 from stirloop.runtime.plan import Plan
+from stirloop.runtime.recording import stamps
 from stirloop.runtime.recording.reader import Store
 
 _DEFAULT_SAMPLES, _DEFAULT_WALL_S = 10, 60.0
@@ -44,13 +44,16 @@ def _resumption(plan: Plan, recording: Path | None, plant: str, speed: float) ->
         raise InputError(message, file=str(recording))
     if not all(states.values()) or store.facts["speed"] != speed:
         raise InputError("it holds no saved state for this speed", file=str(recording))
-    latest = max(states.values(), key=lambda state: state["saved_at"])
-    age = (time.time() - latest["saved_at"]) * speed
+    latest = max(states.values(), key=lambda state: state["time"])
+    try:
+        age = stamps.age(latest) * speed
+    except InputError as error:
+        raise InputError(str(error), file=str(recording)) from None
     fastest = min(loop.settings.sample_time for loop in plan.loops.values())
     allowed = plan.settings.resume_within or max(
         _DEFAULT_SAMPLES * fastest, _DEFAULT_WALL_S * speed
     )
-    if not 0 <= age <= allowed:
+    if age > allowed:
         message = (
             f"its state is {format_duration(age)} old; resume_within is {format_duration(allowed)}"
         )

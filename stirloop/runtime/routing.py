@@ -3,11 +3,18 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Coroutine,
+    Mapping,
+    Sequence,
+)
 from typing import Any, TypeVar
 
 from stirloop.base.errors import PlantUnreachableError
-from stirloop.controllers.settings import InputSettings
 from stirloop.drivers.interface import (
     Demand,
     Driver,
@@ -18,39 +25,57 @@ from stirloop.drivers.interface import (
     permit_signal,
 )
 from stirloop.drivers.link import Link
-from stirloop.runtime.loop.loop import Loop
-from stirloop.runtime.loop.modes import Mode
+from stirloop.runtime.loop.blueprint import Blueprint, measured
+from stirloop.runtime.loop.decision import Mode, Readings
+from stirloop.runtime.loop.loop import Loop, Port
 
 T = TypeVar("T")
+
+# Long enough for a usual counter to change, so that the first tick is not lost to it.
+_COUNTER_WAIT_S = 1.1
+
+
+class OneDriver:
+    def __init__(self, driver: Driver) -> None:
+        self.read, self._write = driver.read, driver.write
+
+    def write(
+        self, demands: Sequence[Demand], time: float, beats: Collection[str]
+    ) -> Awaitable[list[Written]]:
+        return self._write(demands, time, bool(beats))
 
 
 class Router:
     """Its drivers work at the same time, so a slow one costs no more than itself.
 
-    Only the drivers of `manipulated` inputs get the heartbeat.
+    `routes` gives each signal's driver and its name there, and `links` each input's link.
     """
 
-    def __init__(self, routes: Mapping[str, Driver], manipulated: Sequence[str]) -> None:
+    def __init__(self, routes: Mapping[str, tuple[Driver, str]], links: Mapping[str, str]) -> None:
         self._routes = routes
-        self._written = list(dict.fromkeys(routes[name] for name in manipulated))
+        self._written: dict[Driver, set[str]] = {}
+        for name, link in links.items():
+            self._written.setdefault(routes[name][0], set()).add(link)
 
     async def read(self, names: tuple[str, ...], time: float) -> list[Reading]:
         groups: dict[Driver, list[str]] = {}
-        for name in names:
-            groups.setdefault(self._routes[name], []).append(name)
+        for driver, name in map(self._routes.__getitem__, names):
+            groups.setdefault(driver, []).append(name)
         answers = await _together([d.read(tuple(group), time) for d, group in groups.items()])
         replies = dict(zip(groups, map(iter, answers), strict=True))
-        return [next(replies[self._routes[name]]) for name in names]
+        return [next(replies[self._routes[name][0]]) for name in names]
 
-    async def write(self, demands: Sequence[Demand], time: float, beat: bool) -> list[Written]:
-        answers = await _together(
-            [
-                driver.write([d for d in demands if self._routes[d.name] is driver], time, beat)
-                for driver in self._written
-            ]
-        )
-        replies = dict(zip(self._written, map(iter, answers), strict=True))
-        return [next(replies[self._routes[demand.name]]) for demand in demands]
+    async def write(
+        self, demands: Sequence[Demand], time: float, beats: Collection[str]
+    ) -> list[Written]:
+        requests = {}
+        for driver, links in self._written.items():
+            own = [demand for demand in demands if self._routes[demand.name][0] is driver]
+            if (beat := not links.isdisjoint(beats)) or own:
+                requests[driver] = driver.write(own, time, beat)
+        answers = await _together(list(requests.values()))
+        replies = dict(zip(requests, map(iter, answers), strict=True))
+        return [next(replies[self._routes[demand.name][0]]) for demand in demands]
 
 
 async def _together(requests: list[Coroutine[Any, Any, T]]) -> list[T]:
@@ -59,19 +84,24 @@ async def _together(requests: list[Coroutine[Any, Any, T]]) -> list[T]:
 
 def route(
     signals: Sequence[str],
-    manipulate: Mapping[str, InputSettings],
+    blueprint: Blueprint,
     loops: Mapping[str, Loop],
     carrier: Callable[[str], Driver],
-) -> Driver:
+) -> Port:
     """`carrier` gives the driver of each signal that is the plant's and not an inner loop's."""
     inner: dict[str, Driver] = {}
-    for name, item in manipulate.items():
+    originals = {}
+    for name, item in blueprint.settings.manipulate.items():
         if item.cascade:
             permit = permit_signal(f"loops.{item.cascade}")
             inner[name] = inner.setdefault(permit, InnerLoop(loops, item.cascade))
-    routes = {signal: inner.get(signal) or carrier(signal) for signal in signals}
-    first, *others = set(routes.values())
-    return Router(routes, tuple(manipulate)) if others else first
+            originals[measured(name)] = name
+    routes = {}
+    for signal in signals:
+        name = originals.get(signal, signal)
+        routes[signal] = inner.get(signal) or carrier(name), name
+    first, *others = {driver for driver, _ in routes.values()}
+    return Router(routes, blueprint.links) if others else OneDriver(first)
 
 
 @contextlib.asynccontextmanager
@@ -85,6 +115,7 @@ async def connected(links: Collection[Link]) -> AsyncIterator[None]:
                 raise error
         if errors:
             raise PlantUnreachableError("\n".join(map(str, errors)))
+        await asyncio.gather(*(link.await_counter(_COUNTER_WAIT_S) for link in links))
         yield
     finally:
         await asyncio.gather(*(link.close() for link in links))
@@ -102,14 +133,17 @@ class InnerLoop:
 
     async def read(self, names: tuple[str, ...], time: float) -> list[Reading]:
         loop = self._loops[self._name]
-        follows = (loop.modes.actual if loop.row else loop.modes.requested) is Mode.AUTO
+        standing, mode = loop.authority.standing, loop.mode
+        # Before its first tick, or its first readings after a restart, it is taken at its word.
+        starting = not loop.row or (
+            standing.has_written and loop.sensing.readings is Readings.NOT_YET
+        )
+        follows = (standing.asked if starting and mode is not Mode.FAULT else mode) is Mode.AUTO
         setpoints = dict(zip(loop.setpoints.schedules, loop.setpoints.at(time), strict=True))
         values = {name: float(follows) for name in names} | setpoints | loop.orders.remote
         if not follows or any(loop.actuation.sides()):
-            measured = zip(loop.signals, loop.values, strict=True)
-            values |= {
-                n: value for n, value in measured if n in setpoints and not math.isnan(value)
-            }
+            read = zip(loop.signals, loop.trusted, strict=True)
+            values |= {n: value for n, value in read if n in setpoints and not math.isnan(value)}
         return [Reading(values[name], Quality.GOOD, "", time) for name in names]
 
     async def write(self, demands: Sequence[Demand], time: float, beat: bool) -> list[Written]:

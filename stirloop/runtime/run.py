@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 from stirloop.base.document import Document
 from stirloop.base.errors import InputError, unknown
+from stirloop.base.logs import log
 from stirloop.controllers.controller import Controller
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
@@ -118,15 +119,18 @@ class Run:
                 shutil.rmtree(scratch, ignore_errors=True)
         return Recording(store)
 
-    async def set(self, loop: str | None = None, **change: Any) -> None:
+    async def set(self, loop: str | None = None, *, force: bool = False, **change: Any) -> None:
         """Change `setpoint`, `mode`, `manual`, `limits` or `tuning` at the loop's next tick.
 
-        The values are those of an [[events]] table. A change that is refused raises InputError.
+        The values are those of an [[events]] table. A change that is refused raises InputError;
+        `force` lets through one that would be refused as a slip.
         """
         Change.parse(table := Document.of(change, "set").data)
         execution = self._running()
         await execution.started.wait()
-        await execution.change(loop, table, "program")
+        reply = await execution.change(loop, table, "program", force)
+        for warning in reply["warnings"]:
+            log.warning(warning, loop=reply["loop"])
 
     def status(self) -> dict[str, Any]:
         """What `stirloop status --json` prints."""

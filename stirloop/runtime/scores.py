@@ -10,6 +10,7 @@ import numpy as np
 from stirloop.base.arrays import Array
 from stirloop.base.durations import SECONDS_PER, format_duration
 from stirloop.base.errors import InputError, Problems, unknown
+from stirloop.runtime.recording.incidents import incidents
 from stirloop.runtime.recording.layout import Layout
 from stirloop.runtime.recording.reader import LoopRecord, Store, labelled
 from stirloop.runtime.settings import Expectation
@@ -40,6 +41,8 @@ def settling_time(time: Array, error: Array, band: float) -> float:
 
 def summarise(store: Store) -> dict[str, Any]:
     loops = {name: _summarise_loop(LoopRecord(store, name)) for name in store.layouts}
+    for name, found in incidents(store).items():
+        loops[name] |= found
     verdicts = store.facts.get("expectations", [])
     problems = store.facts.get("problems", [])
     faulted = {name: loop for name, loop in loops.items() if loop.get("mode") == "fault"}

@@ -11,13 +11,15 @@ from typing import Any
 from stirloop.base.errors import InputError
 from stirloop.base.plain import plain
 from stirloop.drivers.link import Link
+from stirloop.runtime.changing import Changes
 from stirloop.runtime.loop.alarms import Journal
+from stirloop.runtime.loop.decision import Latch
 from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.plan import Plan
+from stirloop.runtime.recording.layout import BEHAVIOUR
 from stirloop.runtime.recording.writer import Recorder
-from stirloop.runtime.settings import Change
-from stirloop.runtime.slips import faulting
-from stirloop.runtime.wiring import loop_for
+
+_SAVED_WITHIN_S, _POLL_S = 1.0, 0.002
 
 
 class Session(ABC):
@@ -38,19 +40,25 @@ class Session(ABC):
         self.started = asyncio.Event()
         """Set once `loops` and `recorder` exist."""
         self.running = False
-        self._changing = asyncio.Lock()
+        self.page = ""
+        """The operator page's address, which is a secret, if there is a page."""
+        self._changes = Changes(plan, self.loops, lambda: self.running)
 
     @abstractmethod
     def stop(self) -> None:
         """End the run cleanly."""
 
-    def describe_run(self, modes: Mapping[str, str], resumed: Mapping[str, Any]) -> None:
+    def describe_run(
+        self, modes: Mapping[str, str], resumed: Mapping[str, Any], live: bool
+    ) -> None:
         """Record what a replay needs to start as this run did."""
         self.recorder.describe(
             name=self.plan.name,
             version=version("stirloop"),
             started=datetime.now().astimezone().isoformat(timespec="seconds"),
+            behaviour=BEHAVIOUR,
             plant=self.plant,
+            live=live,
             speed=self.speed if math.isfinite(self.speed) else "max",
             modes=modes,
             resumed=resumed,
@@ -61,48 +69,29 @@ class Session(ABC):
         return max((loop.row[0] for loop in self.loops.values() if loop.row), default=0.0)
 
     async def change(
-        self, loop: str | None, table: Mapping[str, Any], source: str
+        self, loop: str | None, table: Mapping[str, Any], source: str, force: bool = False
     ) -> dict[str, Any]:
-        """Check a change and queue it for the loop's next tick. Raises InputError to refuse it."""
+        """Check a change and queue it for the loop's next tick. Raises InputError to refuse it.
+
+        `force` lets through what would be refused as a slip.
+        """
         if self.plant == "recorded":
             raise InputError("a replay cannot be changed")
         if not self.running:
             raise InputError("the run is not running")
-        change = Change.parse(table)
-        name = loop_for(self.plan.loops, loop, change)
-        target = self.loops[name]
-        self._refuse_slips(target, change)
-        async with self._changing:
-            warnings = target.laws[0].regulator.design.warnings
-            warnings.clear()
-            prepared = await asyncio.to_thread(target.orders.prepare, table, source)
-            if not self.running:
-                raise InputError("the run has ended")
-            target.orders.refusal = ""
-            target.orders.pending.append(prepared)
-            if change.mode and target.obstacle:
-                warnings.append(
-                    f"the loop will stay in fault ({target.obstacle}); "
-                    "ask for the mode again when that has cleared"
-                )
-            return {"loop": name, "warnings": list(warnings)}
+        target, warnings = await self._changes.make(loop, table, source, force)
+        if math.isfinite(self.speed) and not await self.saved():
+            warnings.append("the disk has not taken this change yet, so a restart might lose it")
+        return {"loop": target.name, "warnings": warnings}
 
-    def _refuse_slips(self, loop: Loop, change: Change) -> None:
-        """A file's events are reviewed beforehand. A live change is typed once, and acts."""
-        for signal, outer in self.plan.loops[loop.name].cascaded.items():
-            if signal in change.setpoint and self.loops[outer].modes.may_write:
-                message = f"is set by loop {outer}; put that loop in advisory first"
-                raise InputError(message, f"setpoint.{signal}")
-        final = {signal: points[-1][1] for signal, points in change.setpoint.items()}
-        for signal, points in change.setpoint.items():
-            for _, value in points:
-                if trouble := faulting(final | {signal: value}, loop.trips, self.plan.links):
-                    raise InputError(trouble, f"setpoint.{signal}")
-        for signal, reading in loop.actuation.astray.items():
-            # Zero is what a register holds until it is first written.
-            if reading and change.mode in ("manual", "auto") and signal not in change.manual:
-                advice = f'if they are right, give mode = "manual" with a value for {signal}'
-                raise InputError(f"{loop.journal.alarms[f'range.{signal}']}; {advice}", "mode")
+    async def saved(self) -> bool:
+        """Wait a little for all that was recorded so far to be written. False if it is not."""
+        written = self.recorder.hurry()
+        for _ in range(round(_SAVED_WITHIN_S / _POLL_S)):
+            if written.is_set() or self.recorder.is_failing:
+                break
+            await asyncio.sleep(_POLL_S)
+        return written.is_set()
 
     def status(self, most_loops: int | None = None) -> dict[str, Any]:
         """A snapshot in the types of JSON, with None for a value that is bad or unknown."""
@@ -115,7 +104,7 @@ class Session(ABC):
             "end_s": self.end,
             "speed": self.speed,
             "recording": self.recorder.path.absolute() if self.loops else None,
-            "alarms": list(self.journal.alarms.values()),
+            **_alarms(self.journal),
             "links": {
                 name: {"url": link.url, "up": not link.trouble, "trouble": link.trouble}
                 for name, link in self.links.items()
@@ -125,8 +114,24 @@ class Session(ABC):
         return dict(plain(snapshot))
 
 
+def _alarms(journal: Journal) -> dict[str, Any]:
+    alarms = journal.alarms
+    return {
+        "alarms": [alarm.text for alarm in alarms.values()],
+        "alarm_details": {
+            name: {
+                "kind": x.kind,
+                "signal": x.signal,
+                "time_s": x.time,
+                "consequence": x.consequence,
+            }
+            for name, x in alarms.items()
+        },
+    }
+
+
 def loop_status(loop: Loop) -> dict[str, Any]:
-    layout = loop.layout
+    layout, standing = loop.layout, loop.authority.standing
     row = dict(zip(layout.places, loop.row, strict=False))
     readings = dict(zip(loop.signals, loop.values, strict=True))
     setpoints = loop.setpoints.at(row.get("time_s", 0.0))
@@ -134,9 +139,9 @@ def loop_status(loop: Loop) -> dict[str, Any]:
         "law": layout.law,
         "sample_time_s": layout.sample_time,
         "time_s": row.get("time_s"),
-        "mode": loop.modes.actual,
-        "requested_mode": loop.modes.requested,
-        "latched": loop.modes.latched,
+        "mode": loop.mode,
+        "requested_mode": standing.asked,
+        "latched": standing.latch in (Latch.FAULT, Latch.TRIP),
         "outputs": {
             name: {
                 "value": readings.get(name),
@@ -155,7 +160,8 @@ def loop_status(loop: Loop) -> dict[str, Any]:
             }
             for name, limits in zip(layout.manipulated, loop.limiter.limits, strict=True)
         },
-        "alarms": list(loop.journal.alarms.values()),
+        **_alarms(loop.journal),
+        "waiting_for": [] if standing.has_written else [x.signal for x in loop.sensing.lacking],
         "refusal": loop.orders.refusal,
         "missed_ticks": loop.missed_ticks,
         "lateness_s": row.get("lateness_s", math.nan),

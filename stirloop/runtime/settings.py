@@ -158,6 +158,8 @@ class RunSettings(Settings):
     """Process seconds per wall second, or "max"."""
     resume_within: PositiveDuration | None = None
     """How old a saved state may be for --resume; by default ten samples, or a minute if longer."""
+    stop_within: PositiveDuration = 20.0
+    """The most wall time that a stop may spend on sending and confirming the safe values."""
     realtime: RealtimeSettings = RealtimeSettings()
     plant: PlantSettings = PlantSettings()
     loops: dict[str, dict[str, Any]] = {}

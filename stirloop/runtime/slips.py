@@ -1,26 +1,78 @@
 """Settings that are valid one by one, and together are most likely a slip of the hand."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from stirloop.base.durations import format_duration
+from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.operating import describe
 from stirloop.models.condition import Condition
+from stirloop.models.enclosure import ANYTHING, Interval
+from stirloop.models.model import Model
 from stirloop.runtime.settings import RunSettings
 from stirloop.runtime.wiring import Links
 
 
-def faulting(setpoint: Mapping[str, float], trips: Sequence[Condition], links: Links) -> str:
-    """Why a loop that reached this setpoint would go to fault, if it would."""
+def faulting(
+    wanted: Mapping[str, float],
+    trips: Iterable[Condition],
+    links: Links,
+    present: Mapping[str, float] = {},
+) -> str:
+    """Why a loop that reached these values would go to fault, or have all but done so.
+
+    A part of a trip that the `present` values satisfy too marks no slip, as in "F < 1 and T > 300".
+    """
     for trip in trips:
-        values = [setpoint[name] for name in trip.signals if name in setpoint]
-        if len(values) == len(trip.signals) and trip.holds(values):
-            return f"{describe(setpoint)} is beyond the trip {trip.text}"
-    for link in links.values():
-        for name, value in setpoint.items():
-            valid = link.tags[name].valid if name in link.tags else None
-            if valid and not valid[0] <= value <= valid[1]:
-                return f"{name} = {value:g} is outside its tag's valid range {list(valid)}"
+        values, before = (
+            [x.get(name, math.nan) for name in trip.signals] for x in (wanted, present)
+        )
+        if holds := trip.holds(values):
+            return f"{describe(wanted)} is beyond the trip {trip.text}"
+        if holds is None and present and trip.terms_holding(values) - trip.terms_holding(before):
+            return f"{describe(wanted)} is beyond a part of the trip {trip.text}"
+    for name, value in wanted.items():
+        low, high = _valid(name, links)
+        if not low <= value <= high:
+            return f"{name} = {value:g} is outside its tag's valid range {[low, high]}"
     return ""
+
+
+def idle_trips(trips: Sequence[Condition], links: Links, model: Model | None) -> Iterator[str]:
+    """A reading outside its tag's valid range is bad, and so cannot trip."""
+    bounds = {x.name: (x.min, x.max) for x in model.states + model.inputs} if model else {}
+    for trip in trips:
+        valid = [_valid(name, links) for name in trip.signals]
+        modelled = [bounds.get(name, ANYTHING) for name in trip.signals]
+        for ranges, why in (
+            ([ANYTHING] * len(valid), "for no value of {}"),
+            (valid, "only where {} is outside its tag's valid range, and so bad"),
+            (modelled, "only where {} is outside the model's range"),
+        ):
+            if idle := trip.never_holding(ranges):
+                names = " or ".join(dict.fromkeys(name for part in idle for name in part))
+                part = "a part of " if len(idle) < trip.alternatives else ""
+                yield f"{part}{trip.text} can never fire: it holds {why.format(names or 'anything')}"
+                break
+
+
+def risky_limits(
+    names: Iterable[str],
+    limits: Sequence[InputLimits],
+    before: Sequence[InputLimits] | None,
+    model: Model | None,
+) -> Iterator[tuple[str, str]]:
+    """Each input's name, with what is doubtful in those of its limits that differ from `before`."""
+    variables = {item.name: item for item in model.inputs} if model else {}
+    for place, (name, new) in enumerate(zip(names, limits, strict=True)):
+        old = before[place] if before else None
+        if known := variables.get(name):
+            if new.low < known.min and (old is None or new.low != old.low):
+                yield name, f"min = {new.low:g} is below the model's {known.min:g}"
+            if new.high > known.max and (old is None or new.high != old.high):
+                yield name, f"max = {new.high:g} is above the model's {known.max:g}"
+        if old and old.safe is not None and new.safe is None:
+            yield name, "has no safe value any more, so a fault or a stop leaves it as it is"
 
 
 def after_the_end(run: RunSettings) -> Iterator[str]:
@@ -32,3 +84,8 @@ def after_the_end(run: RunSettings) -> Iterator[str]:
         if wanted.start + (wanted.settling_time or 0.0) > run.duration:
             key = "start" if wanted.start > run.duration else "settling_time"
             yield f"expect.{number}.{key}: {late}"
+
+
+def _valid(name: str, links: Links) -> Interval:
+    tag = next((link.tags[name] for link in links.values() if name in link.tags), None)
+    return (tag and (tag.readback or tag).valid) or ANYTHING

@@ -73,17 +73,16 @@ def check_tags(links: Links, models: Iterable[Model | None], problems: Problems)
         problems.require_known(f"links.{name}.tags", link.tags, known, "signal of the model")
 
 
-def permits(loop: Blueprint, link_of: Mapping[str, str], run: RunSettings) -> list[str]:
-    """The permits of the links that the loop writes to, and of its inner loops."""
-    found = []
+def wire_inputs(loop: Blueprint, link_of: Mapping[str, str], run: RunSettings) -> None:
+    """Tell the loop where each of its inputs is written, and what permits that."""
+    links, permits = {}, {}
     for signal, item in loop.settings.manipulate.items():
-        if item.cascade:
-            found.append(permit_signal(f"loops.{item.cascade}"))
-        elif signal in link_of and permit_signal(link_of[signal]) in link_of:
-            found.append(permit_signal(link_of[signal]))
-        elif not run.links and any(event.permit is not None for event in run.events):
-            found.append(permit_signal("plant"))
-    return list(dict.fromkeys(found))
+        link = links[signal] = "" if item.cascade else link_of.get(signal, "plant")
+        permit = permit_signal(link or f"loops.{item.cascade}")
+        simulated = not run.links and any(event.permit is not None for event in run.events)
+        if item.cascade or permit in link_of or simulated:
+            permits[signal] = permit
+    loop.links, loop.permits = links, permits
 
 
 def schedule(loops: Loops, links: Links, event: Event, table: Mapping[str, Any], key: str) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from stirloop.base.durations import format_duration
+from stirloop.runtime.recording.incidents import told
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.scores import faults, summarise
 from stirloop.web.history import History, outer_events, read_history
@@ -27,6 +28,9 @@ def add_runs(page: Page, runs: Mapping[str, Store], *, brief: bool = False) -> N
             page.heading(f"Loop {title}")
         elif len(groups) > 1:
             page.paragraph(f"Loop {title}")
+        for run, loop in () if brief else loops.items():
+            if abnormal := list(told(summaries[run]["loops"][loop])):
+                page.table((f"abnormal in {run}" if len(runs) > 1 else "abnormal", ""), abnormal)
         for draw in (signal_figure,) if brief else (signal_figure, health_figure):
             page.figure(draw(histories, colours))
         if not brief:

@@ -8,12 +8,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.campaign.plant import link_to
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written
 from stirloop.drivers.link import Link
+from stirloop.drivers.settings import LinkSettings, Tag
 from stirloop.drivers.transport import LinkError, Transport
 
 GOOD, UNCERTAIN, BAD = Quality
+
+
+class GivenLink(LinkSettings[Tag]):
+    given: object = None
+
+    def transport(self, points):
+        return self.given
+
+
+def link_to(transport, table):
+    return GivenLink.parse(table).model_copy(update={"given": transport})
 
 
 class Wire(Transport):
@@ -142,11 +153,11 @@ async def test_the_heartbeat_follows_the_inputs_changes_once_an_instant_and_wrap
     assert wire.sent[1::2] == [("plc.heartbeat", k % (top + 1)) for k in range(1, 201)]
 
 
-async def test_when_the_plants_counter_stops_every_reading_is_bad():
+async def test_until_the_plants_counter_changes_and_when_it_stops_every_reading_is_bad():
     link, found = await opened(wire := Wire(), {}, plant_heartbeat={"stale_after": "2 s"}), []
     for time, wire.raw["plc.plant_heartbeat"] in enumerate([1, 2, 2, 2, 3]):
         found.append({item.quality for item in await link.read(("T", "u"), time)})
-    assert found == [{GOOD}] * 3 + [{BAD}, {GOOD}]
+    assert found == [{BAD}, {GOOD}, {GOOD}, {BAD}, {GOOD}]
 
 
 async def test_a_lost_link_comes_back_by_itself_and_sends_nothing_old():

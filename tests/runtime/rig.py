@@ -11,7 +11,7 @@ from pathlib import Path
 
 import tomlkit
 
-from benchmarks.campaign.process import TUNINGS, tables
+from benchmarks.reactor import TUNINGS, tables
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.replay.replay import Replay

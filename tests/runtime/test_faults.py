@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.campaign.process import FALLBACK
+from benchmarks.reactor import FALLBACK
 from stirloop.controllers.analytic.imc import Imc
 from tests.runtime.rig import alarms, at, fault, limited, link, modes, reactor, simulate
 

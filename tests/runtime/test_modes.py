@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from benchmarks.campaign.process import TUNINGS
+from benchmarks.reactor import TUNINGS
 from stirloop.controllers.registry import LAWS as REGISTERED
 from tests.runtime.rig import LAWS, alarms, at, fault, limited, modes, reactor, simulate
 

@@ -105,7 +105,7 @@ async def test_a_troubled_real_time_run_over_opc_ua_replays_bit_for_bit(tmp_path
         await until(lambda: session.time > 45 and not session.links["plc"].trouble)
         for change in ({"mode": "manual", "manual": {"u": 44}}, {"mode": "auto"}):
             await session.change(None, change, "operator")
-            await until(lambda change=change: loop.modes.actual == change["mode"])
+            await until(lambda change=change: loop.mode == change["mode"])
         since = session.time
         await until(lambda: session.time > since + 8)
     record = Recording(task.result())["heat"]

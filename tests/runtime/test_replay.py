@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from benchmarks.campaign.process import FALLBACK, TUNINGS
+from benchmarks.reactor import FALLBACK, TUNINGS
 from stirloop.controllers.analytic.imc import Imc
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.run import Recording

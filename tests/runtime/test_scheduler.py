@@ -107,8 +107,8 @@ async def test_a_law_that_was_quick_and_then_hangs_holds_up_no_other_loop(tmp_pa
     async with running(session):
         heat, other = session.loops.values()
         await until(hung.is_set)
-        await until(lambda: heat.modes.actual == "fault" and heat.actuation.applied == [20])
+        await until(lambda: heat.mode == "fault" and heat.actuation.in_force == [20])
         since = other.row[0]
         await until(lambda: other.row[0] > since + 3)
     released.set()
-    assert "did not answer" in heat.journal.alarms["fault"]
+    assert "did not answer" in heat.journal.alarms["fault"].text

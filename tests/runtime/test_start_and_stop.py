@@ -10,8 +10,8 @@ import pytest
 from structlog.testing import capture_logs
 
 from stirloop.drivers.server import Bind
-from stirloop.runtime import resume
 from stirloop.runtime.plan import Plan
+from stirloop.runtime.recording import stamps
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.run import Recording
@@ -182,7 +182,8 @@ async def test_resume_otherwise_starts_afresh_in_advisory_and_says_why(tmp_path,
         if why != "no earlier":
             await briefly(tmp_path, file, plant="simulated" if "plant" in why else "live", speed=20)
         if why == "old":
-            monkeypatch.setattr(resume, "time", SimpleNamespace(time=lambda: time.time() + 61))
+            later = vars(time) | {"time": lambda: time.time() + 61}
+            monkeypatch.setattr(stamps, "time", SimpleNamespace(**later))
         if why == "has changed":
             write(tmp_path, run | {"description": "another"})
         plant.commands["u"] = 44.0

@@ -32,6 +32,9 @@ def set_(
         list[str] | None, _many("NAME.KEY=VALUE", "An input's min, max, max_rate or safe.")
     ] = None,
     tuning: Annotated[list[str] | None, _many("KEY=VALUE", "One of the law's own keys.")] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Apply a change that would be refused as a slip.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Change a running loop from another terminal. It takes effect at the loop's next tick.
@@ -57,7 +60,7 @@ def set_(
         raise InputError(
             "nothing to change; give --setpoint, --mode, --manual, --limit or --tuning"
         )
-    reply = ask(_path(file), {"loop": loop, "change": change})
+    reply = ask(_path(file), {"loop": loop, "change": change, "force": force})
     if as_json:
         print_json(reply)
         return
@@ -83,6 +86,8 @@ def status(file: _File = None, as_json: options.Json = False) -> None:
         print_json(reply)
     else:
         out.print(status_view(reply), soft_wrap=False)
+        if reply.get("page"):
+            out.print(f"operator page: {reply['page']}")
 
 
 def _path(file: str | None) -> Path | None:

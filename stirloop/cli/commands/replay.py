@@ -90,6 +90,11 @@ def replay(
         result["note"] = (
             "The plant's response is the recorded one, not the response to these moves."
         )
+    elif result["earlier_release"] and not result["identical"]:
+        result["note"] = (
+            "The recording came from an earlier release, and a fix since then may move "
+            'differently. See "Upgrading" in docs/safety.md.'
+        )
     if as_json:
         print_json(result)
     else:

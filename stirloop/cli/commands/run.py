@@ -79,7 +79,7 @@ def run(
       stirloop run reactor.toml --hil --lockstep --junit results.xml
       stirloop run reactor.toml --ui
     """
-    from stirloop.base.files import require_new
+    from stirloop.base.files import require_new, unused_path
     from stirloop.cli import running
     from stirloop.runtime.execution import Options
     from stirloop.runtime.plan import Plan
@@ -96,7 +96,7 @@ def run(
     pace = math.inf if lockstep else options.speed(speed)
     plan = Plan(Sources.read(file))
     if resume:  # a restart may have the same command line
-        record, junit = (path and running.unused_path(path) for path in (record, junit))
+        record, junit = (path and unused_path(path) for path in (record, junit))
     record = record or running.default_recording(plan)
     for path in filter(None, (record, junit)):
         require_new(path)

@@ -43,7 +43,8 @@ def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     outcome = "rings or is unstable" if calm is None else "does not give the requested response"
     design.warn(
         f"the loop {outcome} at this sample_time; use nonlinear_dmc, or sample about every "
-        + format_duration(0.1 / (quickest or 1 / step) * design.model.seconds_per_unit)
+        + format_duration(0.1 / (quickest or 1 / step) * design.model.seconds_per_unit),
+        runs_away=calm is None,
     )
     return phi if calm is None else calm
 

@@ -97,7 +97,8 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         if reach.point and not reach.trouble:
             design.warn(
                 f"this tuning is unstable at {design.operating.label(reach.point)}, so the loop "
-                "will leave that steady state; lengthen prediction_horizon, or shorten move_horizon",
+                "will leave that steady state; "
+                "lengthen prediction_horizon, or shorten move_horizon",
                 runs_away=True,
             )
 

@@ -35,3 +35,6 @@ class DmcSettings(LawSettings):
     """Squared in the cost; by default a tenth of the size of the input's weighted step response."""
     output_limits: dict[str, _OutputLimits] = {}
     """Soft limits on any output: { min, max }."""
+
+    def limited_outputs(self) -> dict[str, tuple[float, float]]:
+        return self.output_limits

@@ -39,6 +39,9 @@ class InstrumentClient(Transport):
         await self._attendance.reset()
         await self._line.close()
 
+    async def forget_silences(self) -> None:
+        await self._attendance.reset()
+
     def quantise(self, name: str, raw: float) -> float:
         return self._commands[name].request.quantise(raw)
 

@@ -43,6 +43,9 @@ class ModbusClient(Transport):
         await self._attendance.reset()
         await self._channel.close()
 
+    async def forget_silences(self) -> None:
+        await self._attendance.reset()
+
     def quantise(self, name: str, raw: float) -> float:
         tag = self._tags[name]
         return tag.decode(tag.encode(raw))

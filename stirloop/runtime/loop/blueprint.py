@@ -24,6 +24,11 @@ _LENT_TO_FALLBACK = ("model", "parameters", "initial", "hold")
 _MOST_CHECKED_SETPOINTS = 24
 
 
+def measured(name: str) -> str:
+    """The signal under which an outer loop reads the measurement of an input of its own."""
+    return f"{name}.measured"
+
+
 @dataclass(frozen=True)
 class ScheduledChange:
     time: float
@@ -49,7 +54,11 @@ class Parts:
     warnings: list[str]
 
     def places(self, names: Sequence[str]) -> list[int]:
-        return [self.signals.index(name) for name in names]
+        return [self.signals.index(name) for name in names if name in self.signals]
+
+    def measured_at(self, names: Sequence[str]) -> list[int]:
+        """The same, but for an inner loop's setpoint the place of its measurement."""
+        return self.places([measured(n) if measured(n) in self.signals else n for n in names])
 
 
 @dataclass
@@ -62,7 +71,12 @@ class Blueprint:
     sources: Sources
     changes: list[ScheduledChange] = field(default_factory=list)
     stop_when: str | None = None
-    permits: Sequence[str] = ()
+    links: Mapping[str, str] = field(default_factory=dict)
+    """Input to the link that it is written on, which is empty for an inner loop's setpoint."""
+    permits: Mapping[str, str] = field(default_factory=dict)
+    """Input to the signal that permits writing it, if there is one."""
+    counter_wait: float = 0.0
+    """How long the plant's counters may take to show that they are alive."""
     follows: Sequence[str] = ()
     cascaded: dict[str, str] = field(default_factory=dict)
     """Controlled output to the loop that sets its setpoint."""
@@ -121,15 +135,14 @@ class Blueprint:
             *settings.manipulate,
             *(name for regulator in regulators for name in regulator.essential),
             *disturbances,
-            *(name for trip in trips for name in trip.signals),
-            *self.permits,
+            *(self._measurement(name) for trip in trips for name in trip.signals),
+            *self.permits.values(),
         ]
-        measured = [name for regulator in regulators for name in regulator.outputs]
         signals = (
             *settings.manipulate,
-            *measured,
+            *(name for regulator in regulators for name in regulator.outputs),
             *essential,
-            *(stop_when.signals if stop_when else ()),
+            *map(self._measurement, stop_when.signals if stop_when else ()),
         )
         return Parts(
             limiter,
@@ -157,6 +170,10 @@ class Blueprint:
                 values += filter(math.isfinite, (known.value, known.min, known.max))
             ranges.append((min(values), max(values)))
         return ranges
+
+    def _measurement(self, name: str) -> str:
+        item = self.settings.manipulate.get(name)
+        return measured(name) if item and item.cascade else name
 
     def _setpoints_visited(self) -> list[dict[str, float]]:
         setpoints = Setpoints(self.settings.setpoint)

@@ -63,6 +63,10 @@ class Prepared:
     law_table: Mapping[str, Any] = field(default_factory=dict)
     """The loop's table that the law was built from."""
 
+    def without(self, *keys: str) -> "Prepared":
+        table = {key: value for key, value in self.table.items() if key not in keys}
+        return replace(self, table=table, change=Change.parse(table))
+
 
 def prepare(
     table: Mapping[str, Any], source: str, configuration: Configuration, regulator: Regulator
@@ -79,6 +83,7 @@ def prepare(
             if law_class is not type(old):
                 raise InputError("this needs another kind of model; start a new run for it")
             law = law_class(settings, regulator.design, regulator.sample)
+            law.check_retuning(old.settings)
             for setpoint in regulator.design.setpoints:
                 regulator.check_setpoint(setpoint, law)
     return Prepared(table, change, source, law, following.table), following

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from stirloop.controllers.law import Status
 from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.setpoints import Setpoints
-from stirloop.runtime.loop.pacing import TIMED_OUT, Pacer
+from stirloop.runtime.loop.pacing import Lookout, Pacer
 
 
 class Engagement:
@@ -42,6 +42,7 @@ class Engagement:
         applied: list[float],
         setpoints: Setpoints | None,
         in_control: bool,
+        lookout: Lookout | None,
     ) -> None:
         """With no `setpoints` the law only follows, and requests nothing."""
         regulator, restart = self.regulator, self.restart
@@ -56,9 +57,9 @@ class Engagement:
             if setpoints:
                 answer[0] = regulator.request(setpoints)
 
-        await self.pacer.run(job, regulator.sample)
+        await self.pacer.run(job, regulator.sample, time, lookout)
         # What an abandoned job leaves behind cannot be replayed, so none of it is kept.
-        self.restart = self.timed_out = self.pacer.cutoff == TIMED_OUT
+        self.restart = self.timed_out = self.pacer.cutoff < 0
         if self.timed_out:
             self.requested, self.status = self._nothing, Status.HELD
             self.trouble = "the law did not answer in time"

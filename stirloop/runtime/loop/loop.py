@@ -1,36 +1,65 @@
-"""The tick: read, advance, compute, limit, write, record."""
+"""The tick: read, judge the trips, compute, decide, write, record."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from time import perf_counter
-from typing import Any
+from typing import Any, Protocol
 
 from stirloop.controllers.law import Law, Status
-from stirloop.drivers.interface import Driver, Outcome, Written
+from stirloop.drivers.interface import Demand, Outcome, Reading, Written
 from stirloop.runtime.loop import rows
 from stirloop.runtime.loop.actuation import Actuation
-from stirloop.runtime.loop.alarms import Journal
+from stirloop.runtime.loop.alarms import Alarm, Journal
+from stirloop.runtime.loop.authority import Authority, Heartbeats
 from stirloop.runtime.loop.blueprint import Blueprint, Parts
+from stirloop.runtime.loop.changes import Prepared
+from stirloop.runtime.loop.decision import (
+    Action,
+    Decision,
+    Mode,
+    Phase,
+    Readings,
+    relies_on_law,
+)
 from stirloop.runtime.loop.engagement import Engagement
-from stirloop.runtime.loop.modes import Mode
 from stirloop.runtime.loop.orders import Orders
-from stirloop.runtime.loop.pacing import Pacer
+from stirloop.runtime.loop.output_limits import OutputLimits
+from stirloop.runtime.loop.pacing import INTERRUPTED, Pacer
 from stirloop.runtime.loop.sensing import Sensing
 from stirloop.runtime.loop.supervision import Supervision
+from stirloop.runtime.loop.trips import Trips
 from stirloop.runtime.recording.writer import Recorder
 
 _SAVE_EVERY_S = 0.5
 _TOO_LATE = Written(Outcome.REFUSED, "its readings were too old by then")
+# Python 3.11 looks an enum's member up slowly.
+_AUTO, _MANUAL, _NOT_YET = Mode.AUTO, Mode.MANUAL, Readings.NOT_YET
+_RUNNING, _CONTROL = Phase.RUNNING, Action.CONTROL
+
+
+class Port(Protocol):
+    """A loop's way to its signals, on however many links."""
+
+    def read(self, names: tuple[str, ...], time: float) -> Awaitable[list[Reading]]: ...
+
+    def write(
+        self, demands: Sequence[Demand], time: float, beats: Collection[str]
+    ) -> Awaitable[list[Written]]:
+        """Write the inputs, and then advance the heartbeats of these links."""
+        ...
 
 
 @dataclass(frozen=True)
 class Plugs:
     """All that differs between simulation, a plant and a replay."""
 
-    driver: Driver
+    port: Port
     pacer: Callable[[int], Pacer]
     """Makes the pacer for the law (0) or the fallback law (1)."""
+    live: bool
+    """On any other plant, the file's events stand in for the operator."""
+    heartbeats: Heartbeats = field(default_factory=Heartbeats)
     truth_names: Sequence[str] = ()
     truth: Callable[[], list[float]] = list
     saves_state: bool = False
@@ -45,13 +74,11 @@ class Loop:
         self.follows = blueprint.follows
         self.finished = False
         self.signals, self.setpoints, self.limiter = parts.signals, parts.setpoints, parts.limiter
-        self.trips = parts.trips
         self.journal = journal = Journal(self.name, recorder.event)
-        self.sensing = Sensing(
-            self.signals, parts.essential, settings.interval, policy.accept_uncertain, journal
-        )
+        self.sensing = Sensing(self.signals, parts.essential, settings.interval, policy, journal)
+        self.trips = Trips(parts, policy.ride_through, journal)
         self.actuation = Actuation(
-            settings.manipulate, self.limiter, blueprint.plausible(), policy.ride_through, journal
+            settings.manipulate, self.limiter, blueprint.plausible(), policy, journal
         )
         self.laws = [
             Engagement(
@@ -59,145 +86,244 @@ class Loop:
             )
             for index, regulator in enumerate(parts.regulators)
         ]
-        self._supervision = Supervision(
-            blueprint, parts, self.laws, self.sensing, self.actuation, journal
-        )
-        self.modes = self._supervision.modes
-        self.orders = Orders(parts, settings.manual, self._supervision.request, journal)
-        self.values = [math.nan] * len(self.signals)
+        self.supervision = Supervision(self.laws, policy, journal)
+        self.authority = Authority(blueprint, parts, self.actuation, plugs.heartbeats, journal)
+        self.orders = Orders(parts, settings.manual, self.authority, plugs.live, journal)
+        self.output_limits = OutputLimits(parts, journal)
+        self.values = self.trusted = [math.nan] * len(self.signals)
+        """As read; and without those that trip."""
         self.row: list[float] = []
         self.missed_ticks = 0
         self.layout = rows.layout(blueprint, parts, plugs.truth_names)
+        self.port = plugs.port
 
-        self._driver, self._truth = plugs.driver, plugs.truth
+        self._truth, self._heartbeats = plugs.truth, plugs.heartbeats
+        self._counter_wait = blueprint.counter_wait
         self._stop_when = parts.stop_when
-        self._stop_places = parts.places(parts.stop_when.signals if parts.stop_when else ())
+        self._stop_places = parts.measured_at(parts.stop_when.signals if parts.stop_when else ())
         self._nothing = [math.nan] * len(settings.manipulate)
-        # A run that starts in auto applies the law's own first move.
-        self._first_move = self.modes.requested is Mode.AUTO
-        self._steering: Law[Any] | None = None
+        self._sent_by: Law[Any] | None = None
         """The law, with its tuning, whose request was sent at the last tick."""
+        self._lookout = self._look_out if parts.trips else None
+        self._sighted: tuple[float, list[Reading]] | None = None
+        self._slots_served = 0
         self._make_row = rows.row_maker(self, blueprint, parts)
         self._recorder, self._saves_state, self._save_due = recorder, plugs.saves_state, 0.0
+        self._saved: Mapping[str, Any] = {}
         self._record = recorder.add_loop(self.name, self.layout)
 
     @property
     def law(self) -> Engagement:
         """The one in charge."""
-        return self._supervision.law
+        return self.supervision.law
 
     @property
-    def obstacle(self) -> str:
-        """What would put the loop back in fault if it were resumed now."""
-        return self._supervision.obstacle
+    def mode(self) -> Mode:
+        return self.authority.decision.mode
 
     async def tick(self, time: float, lateness: float, missed: int, closing: bool) -> None:
-        modes, actuation, supervision = self.modes, self.actuation, self._supervision
-        self.journal.time = time
-        self.missed_ticks += missed
-        readings = await self._driver.read(self.signals, time)
-        truth = self._truth()
-        began = perf_counter()
-        changed = self.orders.take(time)
-        self.values = values = self.sensing.accept(readings, time, missed)
-        applied = actuation.since_last_tick(values[: len(self._nothing)], missed)
-        if actuation.overridden:
-            self._steering = None
-        if self.sensing.ready:
-            for law in self.laws:
-                # A law that has handed over keeps its model up to date, but is not asked again.
-                asked = law is supervision.law or law is self.laws[-1]
-                steering = law.regulator.law is self._steering
-                await law.think(time, values, applied, self.setpoints if asked else None, steering)
-        before, was_writing = modes.actual, modes.may_write
-        mode = supervision.decide(readings, values, missed)
-        if before is Mode.MANUAL and mode is not before:
-            self.orders.manual = {}  # an old manual value must never come back
-        commands = self._nothing if closing else self._commands(mode)
-        computed = perf_counter() - began
+        if self._slots_served:
+            missed, self._slots_served = max(0, missed - self._slots_served), 0
+        readings = await self.port.read(self.signals, time)
+        await self._serve(time, lateness, missed, closing, readings)
+        if self._sighted:  # a trip came while the law kept the loop waiting
+            (later, readings), self._sighted = self._sighted, None
+            self._slots_served = round((later - time) / self.sample_time)
+            await self._serve(later, 0.0, self._slots_served - 1, False, readings)
 
-        urgent = mode is not before or mode is Mode.FAULT or not was_writing or actuation.overridden
-        demands, beat = actuation.demands(commands, urgent), not closing and self._beats()
-        if mode is not Mode.FAULT and supervision.law.pacer.is_stale(time):
-            results = [_TOO_LATE] * len(demands)
-        else:
-            results = await self._driver.write(demands, time, beat) if demands or beat else []
-        actuation.conclude(commands, results)
-
-        self.row = self._make_row(time, lateness, computed, missed, closing, readings, truth)
-        self._record(self.row)
-        if self._saves_state and (began > self._save_due or changed or mode is not before):
-            self._save_due = began + _SAVE_EVERY_S
-            self._recorder.save_state(self.name, self._state(time))
-        if self._stop_when:
-            self.finished = self._stop_when.holds([values[place] for place in self._stop_places])
-
-    async def stop(self, time: float) -> bool:
-        """Write the safe values, if the loop was writing. False if one did not arrive."""
-        self.journal.time = time
-        demands, arrived = self.actuation.demands(self._safe_values(), urgent=True), True
-        results = await self._driver.write(demands, time, False) if demands else []
-        for demand, written in zip(demands, results, strict=True):
-            failed = written.outcome is not Outcome.APPLIED
-            text = f"safe value {demand.name} = {demand.value:g} "
-            text += f"NOT confirmed: {written.reason}" if failed else "written"
-            self.journal.announce(
-                "safe", text, serious=failed, name=demand.name, applied=not failed
-            )
-            arrived = arrived and not failed
-        return arrived
-
-    def resume(self, saved: Mapping[str, Any]) -> None:
-        """Before the first tick, become the loop whose state was saved."""
-        self.journal.time, self._first_move = saved["time"], False
+    def begin(self, saved: Mapping[str, Any] | None = None) -> None:
+        """Before the first tick. With a `saved` state, become the loop that left it."""
+        if saved is None:
+            self._save(self._state(0.0))
+            return
+        self.journal.time = saved["time"]
         self.orders.restore(saved["orders"])
-        self._supervision.restore(saved["supervision"])
+        self.output_limits.refresh()
+        self.authority.restore(saved["supervision"], Mode(self.orders.configuration.mode))
+        if saved["supervision"]["fallback"]:
+            self.supervision.fall_back("it had before the restart")
         for law, state in zip(self.laws, saved["laws"], strict=True):
             if state:
                 law.regulator.resume(state)
+        self.sensing.resume(self._counter_wait, remembers=all(saved["laws"]))
         # The first tick may be a whole sample away, and another crash may come before it.
-        self._recorder.save_state(self.name, saved)
+        self._save(saved)
+
+    def accept(self, prepared: Prepared) -> None:
+        """Queue a change for the next tick. Raises InputError if another has made it unfit."""
+        self.orders.accept(prepared)
+        self._save_standing()
+
+    def safe_demands(self, time: float) -> list[Demand]:
+        """What to write at the stop. An order that was accepted counts, tick or no tick."""
+        self.journal.time = time
+        if self.orders.take_at_stop(time):
+            self._save_standing()
+        return self.actuation.demands(self._safe_values(self.authority.at_stop()), urgent=True)
 
     def close(self) -> None:
         for law in self.laws:
             law.pacer.close()
 
-    def _state(self, time: float) -> dict[str, Any]:
-        return {
-            "time": time,
-            "orders": self.orders.save(),
-            "supervision": self._supervision.save(),
-            "laws": [
-                law.regulator.save() if law.regulator.started and not law.restart else None
-                for law in self.laws
-            ],
-        }
+    async def _serve(
+        self, time: float, lateness: float, missed: int, closing: bool, readings: list[Reading]
+    ) -> None:
+        authority, actuation, trips = self.authority, self.actuation, self.trips
+        self.journal.time = time
+        self.missed_ticks += missed
+        truth, began = self._truth(), perf_counter()
+        standing, before = authority.standing, authority.decision
+        if changed := self.orders.take(time):
+            self._after_orders()
+        self.values = self.trusted = values = self.sensing.accept(readings, time, missed)
+        trips.judge(readings)
+        if distrusted := trips.distrusted:
+            self.sensing.distrust(distrusted)
+            self.trusted = [math.nan if at in distrusted else x for at, x in enumerate(values)]
+        troubled = actuation.troubled
+        applied = actuation.since_last_tick(values[: len(self._nothing)], missed, distrusted)
+        if actuation.overridden:
+            self._sent_by = None
+        uneventful = before.actions[0] is _CONTROL and not (
+            changed or troubled or actuation.troubled
+        )
+        if authority.read_permits(values) or not uneventful:
+            authority.review_inputs()
 
-    def _commands(self, mode: Mode) -> list[float]:
-        limiter, law = self.limiter, self._supervision.law
-        if mode is Mode.AUTO:
-            if self._steering is not law.regulator.law:
-                if not self._first_move:
-                    limiter.begin_transfer()
-                self._steering, self._first_move = law.regulator.law, False
-            elif limiter.easing and (self.actuation.failed_run or law.status is Status.HELD):
-                limiter.begin_transfer()  # or the easing would pass with the plant standing still
+        # A trip waits for no law, which then follows after the write.
+        if not trips.fired and not await self._think(time, applied):
+            actuation.conclude(self._nothing, [])
+            self._keep_row(time, lateness, perf_counter() - began, missed, closing, readings, truth)
+            return
+        law = self.supervision.law
+        decision = authority.decide(
+            self.sensing.readings,
+            trips.fired or self._fault(missed),
+            self._sent_by is self.supervision.law.regulator.law,
+            Phase.LAST_ROW if closing else _RUNNING,
+        )
+        commands = self._commands(decision, before.mode)
+        if authority.standing != standing:  # a trip must outlast a crash that follows at once
+            self._save_standing()
+        computed = perf_counter() - began
+
+        controls = decision.actions[0] is _CONTROL
+        urgent = not controls or actuation.overridden or before[1:3] != decision[1:3]
+        demands, beats = actuation.demands(commands, urgent), decision.beats
+        if self._heartbeats.forbidden:
+            beats -= self._heartbeats.forbidden
+        if controls and law.pacer.is_stale(time):
+            results = [_TOO_LATE] * len(demands)
+        else:
+            results = await self.port.write(demands, time, beats) if demands or beats else []
+        actuation.conclude(commands, results)
+        if actuation.troubled and not controls:
+            authority.reconsider()
+        if trips.fired:
+            await self._think(time, applied)
+
+        self._keep_row(time, lateness, computed, missed, closing, readings, truth)
+        if self._saves_state and (began > self._save_due or changed or decision is not before):
+            self._save_due = began + _SAVE_EVERY_S
+            self._save(self._state(time), hurry=changed)
+        if self._stop_when:
+            self.finished = bool(self._stop_when.holds([values[at] for at in self._stop_places]))
+
+    async def _think(self, time: float, applied: list[float]) -> bool:
+        """Take the laws through this sample. False if a trip has cut the wait for one short."""
+        if self.sensing.readings is _NOT_YET:
+            return True
+        tripped, in_charge, last = self.trips.fired, self.supervision.law, self.laws[-1]
+        for law in self.laws:
+            if tripped and (law.restart or not law.regulator.started):
+                continue  # it would start without the readings that trip
+            # A law that has handed over keeps its model up to date, but is not asked again.
+            setpoints = self.setpoints if law is in_charge or law is last else None
+            steering = law.regulator.law is self._sent_by
+            lookout = None if tripped else self._lookout
+            await law.think(time, self.trusted, applied, setpoints, steering, lookout)
+            if law.pacer.cutoff == INTERRUPTED:
+                return False
+        return True
+
+    async def _look_out(self, time: float) -> bool:
+        """Whether a trip holds at a slot that a slow law makes the loop miss."""
+        readings = await self.port.read(self.signals, time)
+        if self.trips.any_holds(readings):
+            self._sighted = time, readings
+        return self._sighted is not None
+
+    def _fault(self, missed: int) -> Alarm | None:
+        sensing = self.sensing
+        # Waiting for a tag that is late is no overrun of the law's.
+        late = sensing.lacking and not self.authority.standing.has_written
+        of_law = self.supervision.fault(0 if late else missed, self._relies_on_law)
+        return sensing.fault or self.trips.fault or self.actuation.fault or of_law
+
+    def _relies_on_law(self) -> bool:
+        return relies_on_law(self.authority.standing, self.sensing.readings, self.authority.inputs)
+
+    def _after_orders(self) -> None:
+        self.output_limits.refresh()
+        for mode in self.orders.modes_asked():
+            if self.mode is Mode.FAULT:
+                self.actuation.forgive()
+            # Asking again for what is in force must not put off a fault.
+            if mode is not self.mode or self.supervision.has_fallen_back:
+                self.supervision.start_over()
+
+    def _commands(self, decision: Decision, mode_before: Mode) -> list[float]:
+        limiter, law, mode = self.limiter, self.supervision.law, decision.mode
+        if mode is not _MANUAL and self.orders.manual:
+            ended = mode is Mode.FAULT or mode_before is _MANUAL
+            self.orders.let_lapse(ended, barred=False in self.authority.permits)
+        if decision.actions[0] is not _CONTROL:
+            self._sent_by = None
+            return self._safe_values(decision)
+        if mode is _AUTO:
+            self._sent_by = law.regulator.law
+            # While the plant stands still, so must the easing.
+            if decision.transfer or (
+                limiter.easing and (self.actuation.is_failing or law.status is Status.HELD)
+            ):
+                limiter.begin_transfer()
             return limiter.limit(limiter.ease(law.requested))
-        self._steering = None
-        if self.sensing.ready or mode is Mode.FAULT or self.modes.requested is not Mode.AUTO:
-            self._first_move = False
-        if mode is Mode.MANUAL:
-            held = zip(self.layout.manipulated, limiter.limit(limiter.previous), strict=True)
-            return limiter.limit([self.orders.manual.setdefault(n, value) for n, value in held])
-        return self._safe_values()
+        self._sent_by = None
+        return limiter.limit(self.orders.manual_values(limiter.limit(limiter.previous)))
 
-    def _safe_values(self) -> list[float]:
-        if not self.modes.may_write:
-            return self._nothing
-        return [math.nan if item.safe is None else item.safe for item in self.limiter.limits]
+    def _safe_values(self, decision: Decision) -> list[float]:
+        return [
+            limits.safe if action is Action.SAFE and limits.safe is not None else math.nan
+            for action, limits in zip(decision.actions, self.limiter.limits, strict=True)
+        ]
 
-    def _beats(self) -> bool:
-        """A beat says that this cycle was computed and that the last one's write arrived."""
-        modes = self.modes
-        asked = modes.requested is not Mode.ADVISORY and modes.actual is not Mode.FAULT
-        return asked and self.sensing.ready and not self.actuation.failed_run
+    def _keep_row(self, *facts: Any) -> None:
+        if self.output_limits.limits:
+            first = self.laws[0]
+            self.output_limits.watch(self.values, first.regulator.started and not first.restart)
+        self.row = self._make_row(*facts)
+        self._record(self.row)
+
+    def _state(self, time: float) -> dict[str, Any]:
+        # A resumed law that still waits for its readings has what it was left.
+        earlier = self._saved.get("laws") or [None] * len(self.laws)
+        laws = [
+            None if law.restart else law.regulator.save() if law.regulator.started else state
+            for law, state in zip(self.laws, earlier, strict=True)
+        ]
+        return {"time": time, **self._standing(), "laws": laws}
+
+    def _standing(self) -> dict[str, Any]:
+        supervision = self.authority.save() | {"fallback": self.supervision.has_fallen_back}
+        return {"orders": self.orders.save(), "supervision": supervision}
+
+    def _save_standing(self) -> None:
+        """At any moment: a law may be at work on its thread, so its last saved state stays."""
+        if self._saves_state:
+            self._save({**self._saved, **self._standing()}, hurry=True)
+
+    def _save(self, state: Mapping[str, Any], hurry: bool = False) -> None:
+        if self._saves_state:
+            self._saved = self._recorder.save_state(self.name, state)
+            if hurry:
+                self._recorder.hurry()

@@ -1,7 +1,7 @@
 """What a loop has been asked to do, and the changes to it that are waiting for a tick."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,49 +10,73 @@ from stirloop.base.plain import plain
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.controllers.settings import LimitSettings
 from stirloop.runtime.loop.alarms import Journal
+from stirloop.runtime.loop.authority import Authority
 from stirloop.runtime.loop.blueprint import Parts
-from stirloop.runtime.loop.changes import Prepared, prepare
-from stirloop.runtime.loop.modes import Mode
+from stirloop.runtime.loop.changes import Configuration, Prepared, prepare
+from stirloop.runtime.loop.decision import Latch, Mode, needs_person
+
+EVENT, FIRST_START, FAILED_RESUME = "event", "resume", "restart"
+"""The sources of a change that are no person."""
 
 
 class Orders:
-    """Setpoints, limits, tuning and manual values. A mode is passed on to `request`."""
+    """Setpoints, limits, tuning and manual values. A mode is passed on to the authority."""
 
     def __init__(
         self,
         parts: Parts,
         manual: Mapping[str, float],
-        request: Callable[[Mode], None],
+        authority: Authority,
+        live: bool,
         journal: Journal,
     ) -> None:
         self.configuration = self._original = parts.configuration
         self.manual = dict(manual)
         self.scheduled = deque(parts.scheduled)
         self.pending: deque[Prepared] = deque()
+        self.modes_accepted = 0
         self.refusal = ""
         """Why a change that had been accepted was not made. It stands until the next live one."""
         self.remote: dict[str, float] = {}
         """Setpoints from an outer loop, for the next tick."""
         self.remote_taken: dict[str, float] = {}
         """Those that this tick took."""
+        self._given = set(manual)
+        """The inputs whose manual value was given, and not merely found."""
+        self._from_file = bool(manual)
+        self._modes: list[Mode] = []
         self._setpoints, self._limiter = parts.setpoints, parts.limiter
         self._file_schedules = dict(parts.setpoints.schedules)
         self._regulator = parts.regulators[0]
-        self._request, self._journal = request, journal
+        self._authority, self._live, self._journal = authority, live, journal
         self._note_limits()
 
-    def prepare(self, table: Mapping[str, Any], source: str) -> Prepared:
-        """Check a change against what the loop will be once the waiting ones have been made."""
-        regulator, planned = self._regulator, self.configuration
+    def planned(self) -> Configuration:
+        """What the loop will be once the waiting changes have been made."""
+        planned = self.configuration
         for waiting in tuple(self.pending):
-            planned = planned.after(waiting.change, regulator)
-        prepared = prepare(table, source, planned, regulator)[0]
+            try:
+                planned = planned.after(waiting.change, self._regulator)
+            except InputError:  # an event has come between, and the tick will refuse it
+                continue
+        return planned
+
+    def prepare(self, table: Mapping[str, Any], source: str) -> Prepared:
+        """Check a change. With a setpoint or a tuning, that can take long."""
+        regulator = self._regulator
+        prepared = prepare(table, source, self.planned(), regulator)[0]
         if prepared.change.setpoint or prepared.law:
             coming = Setpoints(self._setpoints.schedules)
             coming.change(prepared.change.setpoint, self._journal.time)
             for setpoint in coming.corners():
                 regulator.check_setpoint(setpoint, prepared.law)
         return prepared
+
+    def accept(self, prepared: Prepared) -> None:
+        self.planned().after(prepared.change, self._regulator)
+        self.refusal = ""
+        self.modes_accepted += bool(prepared.change.mode)
+        self.pending.append(prepared)
 
     def take(self, time: float) -> bool:
         """Make the changes that are due. True if there were any, an outer loop's aside."""
@@ -67,14 +91,35 @@ class Orders:
             self._setpoints.change({n: [(0.0, value)] for n, value in self.remote_taken.items()})
         return changed
 
+    def take_at_stop(self, time: float) -> bool:
+        changed = bool(self.pending)
+        while self.pending:
+            self._make(self.pending.popleft(), time, at_stop=True)
+        return changed
+
+    def modes_asked(self) -> list[Mode]:
+        """Since the last call."""
+        modes, self._modes = self._modes, []
+        return modes
+
+    def manual_values(self, found: list[float]) -> list[float]:
+        """An input that was given no value stays as it was `found`."""
+        self._from_file = False
+        pairs = zip(self.configuration.inputs, found, strict=True)
+        return [self.manual.setdefault(name, value) for name, value in pairs]
+
+    def let_lapse(self, ended: bool, barred: bool) -> None:
+        """Out of manual, an old value must never come back. The file's waits for a first permit."""
+        if ended or (barred and not self._from_file):
+            self._forget_manual()
+
     def save(self) -> dict[str, Any]:
         """Where the changes have led, which is as large after a million of them as after one."""
         now, change = self.configuration, {}
         if now.inputs is not self._original.inputs:
             keys = set(LimitSettings.model_fields)
             change["limits"] = {
-                name: item.model_dump(include=keys, exclude_none=True)
-                for name, item in now.inputs.items()
+                name: item.model_dump(include=keys) for name, item in now.inputs.items()
             }
         if now.table != self._original.table:
             tunable = self._regulator.law.Settings.model_fields
@@ -87,29 +132,66 @@ class Orders:
                 if points is not self._file_schedules[name]  # a profile may be long
             },
             "events_left": len(self.scheduled),
+            "manual": {name: self.manual[name] for name in self._given},
+            "manual_from_file": self._from_file,
+            "pending": [(item.source, item.table) for item in self.pending],
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        """A manual value is not restored: the loop holds the input that it finds."""
-        self._apply(prepare(saved["change"], "resume", self.configuration, self._regulator)[0], 0.0)
+        """An input in manual that was given no value is held as the loop finds it."""
+        change = prepare(saved["change"], FIRST_START, self.configuration, self._regulator)[0]
+        self._apply(change, 0.0)
         schedules = {name: list(map(tuple, points)) for name, points in saved["setpoints"].items()}
         self._setpoints.schedules |= schedules
         self._setpoints.change({})
         while len(self.scheduled) > saved["events_left"]:
             self.scheduled.popleft()
-        self.manual = {}
+        self.manual = dict(saved.get("manual", {}))
+        self._given, self._from_file = set(self.manual), saved.get("manual_from_file", False)
+        for source, table in saved.get("pending", ()):
+            try:
+                self.pending.append(prepare(table, source, self.planned(), self._regulator)[0])
+            except InputError as error:
+                self._refuse(str(error))
 
-    def _make(self, prepared: Prepared, time: float) -> None:
-        journal, table = self._journal, plain(prepared.table)
+    def _make(self, prepared: Prepared, time: float, **notes: bool) -> None:
+        source, authority = prepared.source, self._authority
+        # In simulation and HIL, a file's events play the operator.
+        by_person = source not in (FIRST_START, FAILED_RESUME) and (
+            source != EVENT or not self._live
+        )
+        if prepared.change.mode and source == EVENT and needs_person(authority.standing):
+            prepared = self._without_authority(prepared)
+        if not (table := plain(prepared.table)):
+            return
         try:
             self.configuration.after(prepared.change, self._regulator)
         except InputError as error:  # another change has come between its check and now
-            self.refusal = str(error)
-            journal.announce("refused", f"change refused: {error}", serious=True)
+            self._refuse(str(error))
             return
-        text = f"{prepared.source} changed {', '.join(table)}: {table}"
-        journal.announce("change", text, source=prepared.source, change=table)
+        text = f"{source} changed {', '.join(table)}: {table}"
+        self._journal.announce("change", text, source=source, change=table, **notes)
         self._apply(prepared, time)
+        if prepared.change.mode:
+            self._modes.append(mode := Mode(prepared.change.mode))
+            authority.order(mode, by_person)
+        if source == FAILED_RESUME:
+            authority.await_person()
+
+    def _without_authority(self, event: Prepared) -> Prepared:
+        """An event that asks for a mode where only a person may."""
+        tripped = self._authority.standing.latch is Latch.TRIP
+        cause = "a trip" if tripped else "a restart that could not resume"
+        if not self._live:
+            text = f"an event gives control back after {cause}; on a live plant it would not"
+            self._journal.announce("warning", text, serious=True)
+            return event
+        self._refuse(f"an event asked for {event.change.mode}, but after {cause} only a person can")
+        return event.without("mode", "manual")
+
+    def _refuse(self, why: str) -> None:
+        self.refusal = why
+        self._journal.announce("refused", f"change refused: {why}", serious=True)
 
     def _apply(self, prepared: Prepared, time: float) -> None:
         change, before = prepared.change, self.configuration
@@ -126,11 +208,15 @@ class Orders:
             # An event's law was built before the run, and knows no tuning that came live.
             self.configuration = replace(now, table=prepared.law_table)
             self._regulator.replace_law(prepared.law)
-        if change.mode:
-            if change.mode != before.mode:
-                self.manual = {}
-            self._request(Mode(change.mode))
-        self.manual |= change.manual
+        if change.mode and change.mode != before.mode:
+            self._forget_manual()
+        if change.manual:
+            self.manual |= change.manual
+            self._given |= change.manual.keys()
+            self._from_file = False
+
+    def _forget_manual(self) -> None:
+        self.manual, self._given, self._from_file = {}, set(), False
 
     def _note_limits(self) -> None:
         pairs = zip(self.configuration.inputs, self._limiter.limits, strict=True)

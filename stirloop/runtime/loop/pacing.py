@@ -5,14 +5,14 @@ import contextlib
 import math
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from time import perf_counter
 from typing import Protocol
 
 from stirloop.controllers.law import Sample
 from stirloop.runtime.clock import Clock
 
-TIMED_OUT = -1.0
+TIMED_OUT, INTERRUPTED = -1.0, -2.0
 _LONGEST_INLINE_S = 2e-3
 # Nothing can interrupt an inline job, so only a loop too fast for a hand-over takes the risk,
 # or one in a run with too many ticks a second.
@@ -22,13 +22,18 @@ _FORGETTING = 0.98
 _DEFAULT_BUDGET = 0.8
 _SHORTEST_DEADLINE_S = 0.5
 
+Lookout = Callable[[float], Awaitable[bool]]
+"""Awaited at each slot that passes while a job keeps its loop waiting. True ends the wait."""
+
 
 class Pacer(Protocol):
     cutoff: float
-    """Of the last job: NaN if it ran freely, TIMED_OUT, or the question at which it was told
-    that it was out of time. A replay gives the same answers."""
+    """Of the last job: NaN if it ran freely, TIMED_OUT, INTERRUPTED by the lookout, or the question
+    at which it was told that it was out of time. A replay gives the same answers."""
 
-    async def run(self, job: Callable[[], None], sample: Sample) -> None: ...
+    async def run(
+        self, job: Callable[[], None], sample: Sample, time: float, lookout: Lookout | None
+    ) -> None: ...
 
     def is_stale(self, time: float) -> bool:
         """Whether a move for the tick at `time` is too old to be written."""
@@ -48,16 +53,17 @@ class ClockPacer:
         budget: float | None,
         patience: float,
         run_rate: float = 0.0,
+        may_hang: bool = False,
     ) -> None:
         """`run_rate` is the ticks of all loops per second of process time."""
-        self._clock = clock
+        self._clock, self._sample_time = clock, sample_time
         self._paced = math.isfinite(clock.speed)
         self._budget = budget or (_DEFAULT_BUDGET * sample_time / clock.speed or math.inf)
         self._deadline = max(patience / clock.speed, _SHORTEST_DEADLINE_S)
         self._patience = self._deadline * clock.speed if self._paced else patience
         fast = sample_time / clock.speed < _LONGEST_INLINE_PERIOD_S
         crowded = run_rate * clock.speed > _CROWDED_TICKS_PER_S
-        self._inline_below = _LONGEST_INLINE_S if fast or crowded else 0.0
+        self._inline_below = _LONGEST_INLINE_S if (fast or crowded) and not may_hang else 0.0
         # A law is taken for slow until timed, unless that would start a crowd of threads at once.
         self._slowest = 0.0 if crowded else math.inf
         self._started = 0.0
@@ -66,7 +72,9 @@ class ClockPacer:
         self._busy = False
         self.cutoff = math.nan
 
-    async def run(self, job: Callable[[], None], sample: Sample) -> None:
+    async def run(
+        self, job: Callable[[], None], sample: Sample, time: float, lookout: Lookout | None
+    ) -> None:
         if self._busy:  # the abandoned job still has the law
             self.cutoff = TIMED_OUT
             return
@@ -77,7 +85,7 @@ class ClockPacer:
         elif self._slowest < self._inline_below:
             self._timed(job)
         else:
-            await self._offload(job)
+            await self._offload(job, time, lookout)
 
     def is_stale(self, time: float) -> bool:
         return self._clock.now() - time > self._patience
@@ -98,7 +106,7 @@ class ClockPacer:
             self.cutoff = self._questions
         return not math.isnan(self.cutoff)
 
-    async def _offload(self, job: Callable[[], None]) -> None:
+    async def _offload(self, job: Callable[[], None], time: float, lookout: Lookout | None) -> None:
         loop, done = asyncio.get_running_loop(), asyncio.Event()
 
         def work() -> None:
@@ -115,12 +123,22 @@ class ClockPacer:
             threading.Thread(target=_serve, args=(self._jobs,), name="law", daemon=True).start()
         self._busy = True
         self._jobs.put(work)
-        try:
-            async with asyncio.timeout(self._deadline):
-                await done.wait()
-        except TimeoutError:
-            if self._busy:
+        clock, period, deadline = self._clock, self._sample_time, loop.time() + self._deadline
+        while True:
+            # A late tick looks out at once, at the slot that it is in.
+            time = round(max(time + period, clock.now() // period * period), 9)
+            slot = loop.time() + (time - clock.now()) / clock.speed if lookout else math.inf
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(min(slot, deadline)):
+                    await done.wait()
+            if not self._busy:
+                return
+            if lookout is None or slot > deadline:
                 self.cutoff = TIMED_OUT
+                return
+            if await lookout(time):
+                self.cutoff = INTERRUPTED
+                return
 
 
 def _serve(jobs: queue.SimpleQueue[Callable[[], None] | None]) -> None:

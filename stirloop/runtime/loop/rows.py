@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from stirloop.controllers.law import Status
 from stirloop.drivers.interface import Outcome, Quality, Reading
-from stirloop.runtime.loop.modes import Mode
+from stirloop.runtime.loop.decision import Mode
 from stirloop.runtime.recording.layout import Column, Layout
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _MODES = {mode: float(code) for code, mode in enumerate(Mode)}
 _STATUSES = {status: float(code) for code, status in enumerate(Status)}
 _QUALITIES = tuple(quality.name.lower() for quality in Quality)
+_BAD = Quality.BAD
 _OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
 
 
@@ -28,6 +29,11 @@ def _estimated(blueprint: "Blueprint", parts: "Parts") -> tuple[str, ...]:
     if blueprint.settings.estimator != "ekf" or regulator.estimator is None:
         return ()
     return (*regulator.design.model.state_names, *blueprint.settings.estimate)
+
+
+def _unread_limits(parts: "Parts") -> list[str]:
+    limited = parts.regulators[0].law.settings.limited_outputs()
+    return [name for name in limited if name not in parts.signals]
 
 
 def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Layout:
@@ -53,12 +59,14 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         *each(inputs, ".at_limit"),
         *each(truths, ".true"),
         *each(_estimated(blueprint, parts), ".estimate"),
+        *each(_unread_limits(parts), ".modelled"),
         *(Column(f"law.{name}") for name in parts.regulators[0].law.diagnostic_names),
         Column("law.status", tuple(Status)),
         Column("loop.requested_mode", modes),
         Column("loop.missed"),
         Column("loop.read_s"),
         Column("loop.closing", exported=False),
+        *(Column(f"{name}.acknowledged", exported=False) for name in inputs),
         *(Column(f"{name}.remote", exported=False) for name in blueprint.cascaded),
         *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(parts.regulators))),
     ]
@@ -78,7 +86,8 @@ RowMaker = Callable[[float, float, float, int, bool, list[Reading], list[float]]
 
 
 def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
-    modes, actuation, primary = loop.modes, loop.actuation, parts.regulators[0]
+    authority, actuation, primary = loop.authority, loop.actuation, parts.regulators[0]
+    supervision, limits, unread = loop.supervision, loop.output_limits, _unread_limits(parts)
     orders, cascaded = loop.orders, tuple(blueprint.cascaded)
     estimating = bool(_estimated(blueprint, parts))
     names = primary.design.model.parameter_names if estimating else ()
@@ -93,28 +102,30 @@ def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
         readings: list[Reading],
         truth: list[float],
     ) -> list[float]:
-        law, sample = loop.law, primary.sample
+        law, sample = supervision.law, primary.sample
         return [
             time,
-            _MODES[modes.actual],
+            _MODES[authority.decision.mode],
             lateness,
             compute,
-            *[math.nan if reading[1] is Quality.BAD else reading[0] for reading in readings],
+            *[math.nan if reading[1] is _BAD else reading[0] for reading in readings],
             *[reading[1] for reading in readings],
             *loop.setpoints.at(time),
-            *actuation.applied,
+            *actuation.in_force,
             *law.requested,
             *actuation.commands,
             *actuation.outcomes,
             *actuation.sides(),
             *truth,
             *([*sample.state, *sample.parameters[estimated]] if estimating else ()),
+            *([limits.modelled.get(name, math.nan) for name in unread] if unread else ()),
             *primary.law.diagnostics,
             _STATUSES[law.status],
-            _MODES[modes.requested],
+            _MODES[authority.standing.asked],
             missed,
             readings[-1][3],
             closing,
+            *actuation.acknowledged,
             *([orders.remote_taken.get(name, math.nan) for name in cascaded] if cascaded else ()),
             *[item.pacer.cutoff for item in loop.laws],
         ]

@@ -4,49 +4,87 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 
 from stirloop.drivers.interface import Quality, Reading
-from stirloop.runtime.loop.alarms import Journal
+from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
+from stirloop.runtime.loop.decision import Readings
+from stirloop.runtime.settings import FaultPolicy
+
+_COMPLETE = Readings.COMPLETE
 
 
 class Sensing:
-    """A signal with an `interval` may be bad for that long before it counts."""
+    """A signal with an `interval` may be bad for that long, once it has had a first result."""
 
     def __init__(
         self,
         signals: Sequence[str],
         essential: Collection[str],
         intervals: Mapping[str, float],
-        accept_uncertain: bool,
+        policy: FaultPolicy,
         journal: Journal,
     ) -> None:
         self._signals, self._essential, self._intervals = signals, essential, intervals
-        self._worst = Quality.UNCERTAIN if accept_uncertain else Quality.GOOD
-        self._journal = journal
+        self._worst = Quality.UNCERTAIN if policy.accept_uncertain else Quality.GOOD
+        self._patience, self._journal = policy.ride_through, journal
         self._bad_since: dict[str, float] = {}
-        self.ready = False
-        """Whether every essential signal has been good at one tick."""
-        self.bad_run = 0
-        """Samples in a row, skipped ones included, with an essential signal bad."""
-        self.trouble = ""
+        self._bad_run = 0
+        self._awaited = set(essential) & intervals.keys()
+        self._results: dict[int, float] = {}
+        self._grace, self._grace_until = 0.0, math.inf
+        self.readings = Readings.NOT_YET
+        self.lacking: list[Alarm] = []
+        """Of the essential signals that the loop has no value for."""
+        self.fault: Alarm | None = None
+
+    def resume(self, grace: float, remembers: bool) -> None:
+        """The first readings may take `grace` seconds. A law that `remembers` awaits no analyser."""
+        self._grace = grace
+        if remembers:
+            self._awaited.clear()
 
     def accept(self, readings: list[Reading], time: float, missed: int) -> list[float]:
         """The values, with NaN in place of each that must not be used."""
         worst = self._worst
         values = [reading[0] if reading[1] <= worst else math.nan for reading in readings]
-        if math.isfinite(sum(values)) and not self._bad_since:
-            self.ready = True
+        if math.isfinite(sum(values)) and not self._bad_since and self.readings is _COMPLETE:
             return values
         values = [value if math.isfinite(value) else math.nan for value in values]
-        self.trouble = ""
+        self.lacking = []
         for name, reading, value in zip(self._signals, readings, values, strict=True):
-            text = ""
-            if not math.isnan(value):
-                self._bad_since.pop(name, None)
-            elif time - self._bad_since.setdefault(name, time) >= self._intervals.get(name, 0.0):
+            if (alarm := self._watch(name, reading, value, time)) and name in self._essential:
+                self.lacking.append(alarm)
+        starting = self.readings is Readings.NOT_YET
+        self._grace_until = min(self._grace_until, time + self._grace)
+        counts = self.lacking and not (starting and time < self._grace_until)
+        self._bad_run = self._bad_run + 1 + missed if counts else 0
+        self.fault = self.lacking[0] if self._bad_run > self._patience else None
+        if not self.lacking:
+            self.readings = Readings.COMPLETE
+        elif not starting:
+            self.readings = Readings.LACKING
+        return self._with_last_results(values) if starting else values
+
+    def distrust(self, places: Collection[int]) -> None:
+        for place in places:
+            self._results.pop(place, None)
+
+    def _watch(self, name: str, reading: Reading, value: float, time: float) -> Alarm | None:
+        text = ""
+        if not math.isnan(value):
+            self._bad_since.pop(name, None)
+            self._awaited.discard(name)
+        else:
+            allowance = 0.0 if name in self._awaited else self._intervals.get(name, 0.0)
+            if time - self._bad_since.setdefault(name, time) >= allowance:
                 quality = "uncertain" if reading.quality is Quality.UNCERTAIN else "bad"
                 text = f"{name} is {quality}" + (f": {reading.reason}" if reading.reason else "")
-            self._journal.alarm(f"reading.{name}", text)
-            if name in self._essential:
-                self.trouble = self.trouble or text
-        self.bad_run = self.bad_run + 1 + missed if self.trouble else 0
-        self.ready = self.ready or not any(name in self._essential for name in self._bad_since)
-        return values
+        consequence = Consequence.FAULT if name in self._essential else Consequence.NONE
+        return self._journal.alarm(Kind.READING, text, name, consequence)
+
+    def _with_last_results(self, values: list[float]) -> list[float]:
+        """Two analysers may never report at one tick, and a law must start from both."""
+        for place, name in enumerate(self._signals):
+            if name in self._intervals and not math.isnan(values[place]):
+                self._results[place] = values[place]
+        if self.readings is Readings.NOT_YET:
+            return values
+        return [self._results.get(place, value) for place, value in enumerate(values)]

@@ -15,6 +15,7 @@ from stirloop.runtime.clock import Clock, VirtualClock, WallClock
 from stirloop.runtime.loop.loop import Loop, Plugs
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.realtime import one_blas_thread
+from stirloop.runtime.recording.layout import BEHAVIOUR
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.replay.comparison import Comparison
@@ -53,6 +54,7 @@ class Replay(Session):
         self._stopped = False
         self._clock: Clock = WallClock(speed) if math.isfinite(speed) else VirtualClock()
         self._resumed: Mapping[str, Any] = {}
+        self._live = self._is_older = False
         self._tapes: dict[str, Tape] = {}
         if isinstance(source, Store):
             self._prepare_recording(source)
@@ -67,14 +69,14 @@ class Replay(Session):
         """For each loop, its ticks and how each compared column differs."""
         self.recorder = Recorder(self._record, self.plan.sources.contents, durable=False)
         try:
-            self.describe_run(self._modes, self._resumed)
+            self.describe_run(self._modes, self._resumed, self._live)
             for name, tape in self._tapes.items():
-                plugs = Plugs(tape, partial(TapePacer, tape))
+                plugs = Plugs(tape, partial(TapePacer, tape), self._live)
                 self.loops[name] = Loop(
                     self.plan.loops[name], self._parts[name], plugs, self.recorder
                 )
-                if name in self._resumed:
-                    self.loops[name].resume(self._resumed[name])
+                self.loops[name].begin(self._resumed.get(name))
+                self.loops[name].orders.pending.clear()  # they are on the tape
             comparisons = {
                 name: Comparison(loop, self._tapes[name], self._tolerance)
                 for name, loop in self.loops.items()
@@ -93,7 +95,8 @@ class Replay(Session):
             for name, item in comparisons.items()
         }
         same = not any(d.ticks for item in comparisons.values() for d in item.differences.values())
-        return {"identical": same, "complete": not self._stopped, "loops": loops}
+        result = {"identical": same, "complete": not self._stopped, "loops": loops}
+        return result | {"earlier_release": self._is_older}
 
     def _prepare_recording(self, store: Store) -> None:
         plan, recorded = self.plan, list(store.layouts)
@@ -113,6 +116,8 @@ class Replay(Session):
                         raise InputError(f"must be the recorded inputs, {inputs}", "manipulate")
                     signals = self._parts[name].signals
                     self._tapes[name] = recorded_tape(store, old, signals, settings.sample_time)
+        self._live = store.facts.get("live", store.facts["plant"] == "live")
+        self._is_older = store.facts.get("behaviour", 1) < BEHAVIOUR
         self._resumed = (store.facts.get("resumed") or {}) if self._exact else {}
 
     def _prepare_table(self, table: Table, headers: Mapping[str, str]) -> None:

@@ -1,7 +1,7 @@
 """What happened to one loop, tick by tick, and the driver and pacer that play it back."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,8 @@ from stirloop.base.errors import InputError, unknown
 from stirloop.base.table import Table
 from stirloop.controllers.law import Sample
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written
-from stirloop.runtime.loop.pacing import TIMED_OUT
+from stirloop.runtime.loop.blueprint import measured
+from stirloop.runtime.loop.pacing import INTERRUPTED, TIMED_OUT, Lookout
 from stirloop.runtime.loop.rows import reading_column
 from stirloop.runtime.recording.reader import Store
 
@@ -53,13 +54,16 @@ class Tape:
             for name in names
         ]
 
-    async def write(self, demands: Sequence[Demand], time: float, beat: bool) -> list[Written]:
+    async def write(
+        self, demands: Sequence[Demand], time: float, beats: Collection[str]
+    ) -> list[Written]:
         """Whatever is asked for, the plant got what the tape says."""
         results = []
         for demand in demands:
             outcome = self.get(f"{demand.name}.outcome")
             known = Outcome.APPLIED if math.isnan(outcome) else Outcome(int(outcome))
-            results.append(Written(known, _AS_RECORDED, self.get(demand.name)))
+            value = self.get(f"{demand.name}.acknowledged", self.get(demand.name))
+            results.append(Written(known, _AS_RECORDED, value))
         return results
 
 
@@ -71,9 +75,11 @@ class TapePacer:
         self._questions = 0
         self.cutoff = math.nan
 
-    async def run(self, job: Callable[[], None], sample: Sample) -> None:
+    async def run(
+        self, job: Callable[[], None], sample: Sample, time: float, lookout: Lookout | None
+    ) -> None:
         self.cutoff, self._questions = self._tape.get(self._column), 0
-        if self.cutoff != TIMED_OUT:
+        if self.cutoff not in (TIMED_OUT, INTERRUPTED):
             sample.out_of_time = self._out_of_time
             job()
 
@@ -92,15 +98,19 @@ def recorded_tape(store: Store, loop: str, signals: Sequence[str], sample_time: 
     layout = store.layouts[loop]
     if sample_time != layout.sample_time:
         raise InputError(f"must be the recording's, {layout.sample_time:g} s", "sample_time")
+    places = layout.places
+    for name in layout.manipulated:  # the first release judged a cascade's trip on the readback
+        places.setdefault(measured(name), places[f"{name}.readback"])
+        places.setdefault(f"{measured(name)}.quality", places[f"{name}.quality"])
     for name in signals:
-        if name not in layout.signals:
+        if name not in (*layout.signals, *map(measured, layout.manipulated)):
             raise InputError(unknown("recorded signal", name, layout.signals))
     changes = [
         (event.time_s, event.data["source"], event.data["change"])
         for event in store.events("change")
-        if event.loop == loop and event.data["source"] != "event"
+        if event.loop == loop and event.data["source"] != "event" and "at_stop" not in event.data
     ]
-    return Tape(layout.places, store.blocks(loop), layout.manipulated, changes)
+    return Tape(places, store.blocks(loop), layout.manipulated, changes)
 
 
 def table_tape(
@@ -115,9 +125,10 @@ def table_tape(
     usual = float(np.median(np.diff(table.time))) if len(table.time) > 1 else sample_time
 
     def column(name: str) -> Array:
-        if "." in name:  # a historian has no permit; the loop is taken to have had it
+        originals = {measured(signal): signal for signal in manipulated}
+        if "." in name and name not in originals:  # a historian has no permit, so it is granted
             return np.ones(len(table.time))
-        header = headers.get(name, name)
+        header = headers.get(name, originals.get(name, name))
         return np.where(table.uncertain(header), np.nan, table.column(header))
 
     values = {name: column(name) for name in signals}

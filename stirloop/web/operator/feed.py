@@ -16,8 +16,8 @@ import numpy as np
 
 from stirloop.base.plain import plain
 from stirloop.controllers.law import Status
+from stirloop.runtime.loop.decision import Mode
 from stirloop.runtime.loop.loop import Loop
-from stirloop.runtime.loop.modes import Mode
 from stirloop.runtime.session import Session, loop_status
 from stirloop.web.curves import output_column, telling_rows
 
@@ -139,7 +139,7 @@ class _LoopFeed:
     def _prediction(self) -> dict[str, Any]:
         """Empty unless the law has a plan that it follows or advises."""
         loop = self._loop
-        planning = loop.modes.actual in (Mode.AUTO, Mode.ADVISORY) and loop.sensing.ready
+        planning = loop.mode in (Mode.AUTO, Mode.ADVISORY) and loop.law.regulator.started
         if not (planning and loop.row) or loop.law.status is Status.HELD:
             return {}
         return {

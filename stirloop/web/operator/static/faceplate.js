@@ -45,7 +45,7 @@ export class Faceplate {
     this.element.classList.toggle("alarmed", this.alarmed);
     this.element.classList.toggle("stalled", status.stalled);
     this.#showMode(status);
-    const refusal = status.refusal && `Not in force, since another change came between: ${status.refusal}`;
+    const refusal = status.refusal && `Not in force: ${status.refusal}`;
     if (this.#part(".refusal").textContent !== refusal) this.#part(".refusal").textContent = refusal;
     const stall = status.stalled ? ["the loop is not ticking; its values are old"] : [];
     fillList(this.#part(".alarms"), [...stall, ...status.alarms]);

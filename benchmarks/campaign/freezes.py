@@ -21,8 +21,8 @@ from typing import Any
 
 import tomlkit
 
-from benchmarks.campaign import process
-from benchmarks.campaign.oracle import Verdict
+from benchmarks import reactor as process
+from benchmarks.campaign.evidence import Verdict
 from stirloop.base.errors import StirloopError
 from stirloop.cli.main import main
 from stirloop.drivers.server import Bind

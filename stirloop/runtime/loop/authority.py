@@ -1,0 +1,155 @@
+"""A loop's standing from tick to tick: it puts the facts to `decide`, and tells of the result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stirloop.controllers.limits import Limiter
+from stirloop.runtime.loop.actuation import Actuation
+from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
+from stirloop.runtime.loop.blueprint import Blueprint, Parts
+from stirloop.runtime.loop.decision import (
+    Decision,
+    Facts,
+    Input,
+    Latch,
+    Mode,
+    Phase,
+    Readings,
+    Standing,
+    decide,
+    needs_person,
+    ordered,
+)
+
+
+class Heartbeats:
+    """The links whose heartbeat some loop of the run forbids."""
+
+    def __init__(self) -> None:
+        self._by_loop: dict[str, frozenset[str]] = {}
+        self.forbidden: frozenset[str] = frozenset()
+
+    def forbid(self, loop: str, links: frozenset[str]) -> None:
+        self._by_loop[loop] = links
+        self.forbidden = frozenset().union(*self._by_loop.values())
+
+
+class Authority:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        parts: Parts,
+        actuation: Actuation,
+        heartbeats: Heartbeats,
+        journal: Journal,
+    ) -> None:
+        names = self._names = tuple(blueprint.settings.manipulate)
+        self._loop, self._latching = blueprint.name, blueprint.settings.faults.latch
+        self._limiter: Limiter = parts.limiter
+        self._actuation, self._heartbeats, self._journal = actuation, heartbeats, journal
+        self._links = [blueprint.links[name] for name in names]
+        self._permit_places = [
+            (index, parts.signals.index(blueprint.permits[name]))
+            for index, name in enumerate(names)
+            if name in blueprint.permits
+        ]
+        self.permits: list[bool | None] = [None if n in blueprint.permits else True for n in names]
+        asked = Mode(parts.configuration.mode)
+        self.standing = Standing(asked, opening=asked is Mode.AUTO)
+        self.inputs = self._inputs()
+        self._facts = Facts(self.standing, Readings.NOT_YET, None, False, self.inputs, False)
+        self.decision = decide(self._facts)
+
+    def order(self, mode: Mode, by_person: bool) -> None:
+        self.standing = ordered(self.standing, mode, by_person)
+        if self.standing.latch is Latch.NONE:
+            self._journal.clear("fault")  # if it comes back, it may be for another cause
+            self._journal.alarm(Kind.RESTART, "")
+
+    def await_person(self) -> None:
+        """After a restart that could not resume."""
+        self.standing = self.standing._replace(latch=Latch.RESTART)
+        text = "the run could not resume, so it stays in advisory until a person asks for a mode"
+        self._journal.alarm(Kind.RESTART, text)
+
+    def read_permits(self, values: list[float]) -> bool:
+        """One that cannot be read stands as it was. True if any has changed."""
+        changed = False
+        for index, place in self._permit_places:
+            if (value := values[place]) == value and self.permits[index] != (value != 0):
+                self.permits[index], changed = value != 0, True
+        return changed
+
+    def review_inputs(self) -> None:
+        """Call when a permit, a limit or the fate of a write may have changed."""
+        self.inputs = self._inputs()
+
+    def decide(
+        self, readings: Readings, cause: Alarm | None, following: bool, phase: Phase
+    ) -> Decision:
+        facts = self.standing, readings, cause, self._latching, self.inputs, following, phase
+        if facts != self._facts:  # most ticks repeat the last one's
+            self._facts = Facts(*facts)
+            self._adopt(decide(self._facts), cause)
+        self.standing = self.decision[0]
+        return self.decision
+
+    def reconsider(self) -> None:
+        """A write has failed, and the heartbeat must not wait for the next tick to stop."""
+        self.review_inputs()
+        self._forbid_beats(decide(self._facts._replace(standing=self.standing, inputs=self.inputs)))
+        self._facts = self._facts._replace(inputs=())
+
+    def at_stop(self) -> Decision:
+        facts = self._facts._replace(standing=self.standing, inputs=self._inputs())
+        return decide(facts._replace(phase=Phase.STOPPING))
+
+    def save(self) -> dict[str, Any]:
+        _, latch, has_written, _ = self.standing
+        fault = self._journal.alarms.get("fault")
+        latched = latch in (Latch.FAULT, Latch.TRIP)
+        return {
+            "fault": (fault.text if fault else "in fault") if latched else "",
+            "cause": [fault.kind, fault.signal] if fault and latched else None,
+            "latch": latch.name.lower(),
+            "has_written": has_written,
+            "permits": list(self.permits),
+        }
+
+    def restore(self, saved: Mapping[str, Any], asked: Mode) -> None:
+        """The first release saved only a fault's text, so any may hide a trip."""
+        latch = Latch[saved.get("latch", "trip" if saved["fault"] else "none").upper()]
+        has_written = saved.get("has_written", asked is not Mode.ADVISORY)
+        self.standing = Standing(asked, latch, has_written)
+        self.permits = list(saved.get("permits", [has_written or x for x in self.permits]))
+        if latch is Latch.RESTART:
+            self.await_person()
+        kind, signal = saved.get("cause") or (Kind.TRIP, "")
+        consequence = Consequence.TRIP if needs_person(self.standing) else Consequence.FAULT
+        self._journal.alarm(Kind(kind), saved["fault"], signal, consequence, "fault")
+        self.review_inputs()
+        self.decide(Readings.NOT_YET, None, False, Phase.RUNNING)
+
+    def _inputs(self) -> tuple[Input, ...]:
+        has_safe = [limits.safe is not None for limits in self._limiter.limits]
+        return tuple(map(Input, self._links, has_safe, self.permits, self._actuation.deliveries()))
+
+    def _adopt(self, decision: Decision, cause: Alarm | None) -> None:
+        journal, before, self.decision = self._journal, self.decision.mode, decision
+        withheld = False in self.permits and decision.standing.asked is not Mode.ADVISORY
+        journal.alarm(Kind.PERMIT, "control is not permitted" if withheld else "")
+        if decision.mode is not Mode.FAULT:
+            journal.clear("fault")
+        elif cause:
+            text = f"in fault: {cause.text}"
+            journal.alarm(cause.kind, text, cause.signal, cause.consequence, "fault")
+        if decision.mode is not before:
+            journal.announce("mode", f"mode is {decision.mode}", mode=decision.mode)
+        self._forbid_beats(decision)
+
+    def _forbid_beats(self, decision: Decision) -> None:
+        self._heartbeats.forbid(self._loop, frozenset(self._links[i] for i in decision.unattended))
+        for index, (name, item) in enumerate(zip(self._names, self.inputs, strict=True)):
+            why = "does not take its safe value" if item.has_safe_value else "has no safe value"
+            text = f"{name} is not controlled and {why}, so its link's heartbeat stops"
+            self._journal.alarm(Kind.UNATTENDED, text if index in decision.unattended else "", name)

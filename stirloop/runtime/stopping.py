@@ -1,0 +1,135 @@
+"""The end of a run: every safe value is sent, and confirmed by its readback."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Awaitable, Callable, Collection, Mapping
+from dataclasses import dataclass
+
+from stirloop.drivers.interface import Demand, Outcome, Quality
+from stirloop.drivers.link import Link
+from stirloop.runtime.loop.loop import Loop
+
+POLL_S = 0.1
+_MARGIN_S = 1.0
+_SHORTEST_FIRST_TRY = 0.2  # in time-outs
+# A readback that closes this share of its gap is an actuator on its way.
+_CLOSING = 0.01
+_POLLS_BEFORE_REWRITING = 5
+
+
+@dataclass
+class _SafeValue:
+    loop: Loop
+    demand: Demand
+    acknowledged: float = math.nan
+    gap: float = math.inf
+    """The nearest that its readback has come."""
+    moving: bool = False
+    trouble: str = "there was no time to send it"
+
+    @property
+    def is_sent(self) -> bool:
+        return not math.isnan(self.acknowledged)
+
+
+class SafeStop:
+    """Links work side by side. On each, one request goes at a time, so that none is crowded out.
+
+    `later` lets the plant run on for a poll, given their count, and returns the process time.
+    """
+
+    def __init__(
+        self,
+        links: Mapping[str, Link],
+        time: float,
+        later: Callable[[int], Awaitable[float]],
+        within: float,
+    ) -> None:
+        self._links, self._time, self._later, self._within = links, time, later, within
+
+    async def run(self, loops: Collection[Loop]) -> list[str]:
+        """Returns a problem for each loop with a value that was not confirmed."""
+        by_link: dict[Link | None, list[_SafeValue]] = {}
+        values = [_SafeValue(loop, x) for loop in loops for x in loop.safe_demands(self._time)]
+        for value in sorted(values, key=_is_suspect):
+            place = value.loop.layout.manipulated.index(value.demand.name)
+            link = self._links.get(value.loop.authority.inputs[place].link)
+            by_link.setdefault(link, []).append(value)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self._within):
+                await asyncio.gather(*(self._make_safe(*pair) for pair in by_link.items()))
+        for value in values:
+            name, failed = value.demand.name, bool(value.trouble)
+            text = f"safe value {name} = {value.demand.value:g} "
+            text += f"NOT confirmed: {value.trouble}" if failed else "written"
+            text += "; it is on its way, so lengthen stop_within" if failed and value.moving else ""
+            value.loop.journal.announce("safe", text, serious=failed, name=name, applied=not failed)
+        failing = dict.fromkeys(value.loop.name for value in values if value.trouble)
+        return [f"loop {name}: a safe value was not confirmed at the stop" for name in failing]
+
+    async def _make_safe(self, link: Link | None, values: list[_SafeValue]) -> None:
+        timeout = link.timeout if link else _MARGIN_S
+        # A quick round first: devices that are dead must not use up the time of those behind them.
+        for patience in (timeout * max(1 / len(values), _SHORTEST_FIRST_TRY), None):
+            reachable = True
+            for value in (value for value in values if not value.is_sent):
+                # One attempt to connect for each round, or a dead link would cost one per input.
+                reachable = reachable and (link is None or await link.try_everything())
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(patience if link and len(values) > 1 else None):
+                        await self._send(value, self._time)
+        await self._confirm([value for value in values if value.is_sent], 2 * timeout + _MARGIN_S)
+
+    async def _send(self, value: _SafeValue, time: float) -> None:
+        if not value.is_sent:
+            value.trouble = "no reply"
+        (written,) = await value.loop.port.write([value.demand], time, ())
+        if written.outcome is Outcome.APPLIED:
+            value.acknowledged = written.value
+            value.trouble = value.trouble if value.gap < math.inf else "it was not read back"
+        elif not value.is_sent:
+            value.trouble = written.reason or "it was refused"
+
+    async def _confirm(self, values: list[_SafeValue], patience: float) -> None:
+        """For as long as any readback keeps coming nearer, and `patience` seconds more."""
+        clock, time = asyncio.get_running_loop().time, self._time
+        idle = 0.0
+        for poll in range(1, math.ceil(self._within / POLL_S)):
+            began = clock()
+            for value in values:
+                await self._read_back(value, time)
+            if not (values := [value for value in values if value.trouble]):
+                return
+            if any(value.moving for value in values):
+                idle = 0.0
+            elif (idle := idle + POLL_S + clock() - began) > patience:
+                return
+            for value in values if poll % _POLLS_BEFORE_REWRITING == 0 else ():
+                if not value.moving:  # the device may have dropped the write
+                    await self._send(value, time)
+            time = await self._later(poll)
+
+    async def _read_back(self, value: _SafeValue, time: float) -> None:
+        loop, name = value.loop, value.demand.name
+        place = loop.layout.manipulated.index(name)
+        if not loop.authority.inputs[place].link:  # an inner loop has it, and stops too
+            value.trouble = ""
+            return
+        (reading,) = await loop.port.read((name,), time)
+        gap, value.moving = abs(reading.value - value.acknowledged), False
+        if reading.quality is Quality.BAD or math.isnan(gap):
+            value.trouble = f"it cannot be read back: {reading.reason or 'the reading is bad'}"
+        elif gap <= loop.actuation.tolerances[place]:
+            value.trouble = ""
+        else:
+            value.trouble = f"it reads back {reading.value:.6g}"
+            if gap < (1 - _CLOSING) * value.gap:
+                value.gap, value.moving = gap, value.gap < math.inf
+
+
+def _is_suspect(value: _SafeValue) -> bool:
+    """Its device has already failed to answer."""
+    loop = value.loop
+    place = loop.layout.manipulated.index(value.demand.name)
+    return math.isnan(loop.values[place]) or loop.actuation.outcomes[place] > Outcome.APPLIED
