@@ -55,8 +55,9 @@ class Devices:
         elif role == "heartbeat":
             value = self._beats.get(tag, 0.0)
         elif role == "plant_heartbeat":
-            halted = self.troubles(name).get("halted")
-            value = float(math.floor(4 * (halted.start if halted else now)))
+            if tag not in self._frozen or "halted" not in self.troubles(name):
+                self._frozen[tag] = math.floor(4 * now)
+            value = self._frozen[tag]
         elif name[0] == "p":
             value = 1.0
         elif name[0] == "a":

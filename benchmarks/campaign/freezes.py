@@ -1,4 +1,4 @@
-"""A schedule over real sockets: the plant and `stirloop run` are processes that get signals.
+"""One loop in real time, over OPC UA or Modbus TCP, where the plant too is killed or frozen.
 
 The plant notes every write and each shed in a file, which outlasts it.
 """
@@ -6,7 +6,6 @@ The plant notes every write and each shed in a file, which outlasts it.
 import asyncio
 import contextlib
 import math
-import multiprocessing
 import os
 import random
 import signal
@@ -21,8 +20,9 @@ from typing import Any
 
 import tomlkit
 
-from benchmarks import reactor as process
+from benchmarks import reactor
 from benchmarks.campaign.evidence import Verdict
+from benchmarks.campaign.processes import spawn
 from stirloop.base.errors import StirloopError
 from stirloop.cli.main import main
 from stirloop.drivers.server import Bind
@@ -35,13 +35,6 @@ from stirloop.runtime.sources import Sources
 BLOWS = "kill_plant", "stop_plant", "kill_controller", "stop_controller", "terminate_both"
 _SPEED, _RIDE_THROUGH, _RATE, _TIMEOUT_S = 10.0, 3, 4.0, 0.5
 _WITHIN_S = 60.0
-# Forking from a process that has these makes a start cost milliseconds instead of seconds.
-_PRELOADED = [
-    __name__,
-    "stirloop.cli.running",
-    "stirloop.controllers.dmc.linear",
-    *(f"stirloop.drivers.{name}" for name in ("opcua.server", "opcua.client", "modbus.tcp")),
-]
 
 
 def run(seed: int) -> Verdict:
@@ -61,14 +54,14 @@ class _Trial:
         self._chance = chance = random.Random(seed)
         # Each blow meets each protocol in turn, so that any ten seeds in a row have them all.
         self._blow, protocol = BLOWS[seed % 5], ("modbus+tcp", "opc.tcp")[seed % 2]
-        law = chance.choice(list(process.TUNINGS))
+        law = chance.choice(list(reactor.TUNINGS))
         self._mode = "advisory" if seed % 7 == 6 else "auto"
         self.verdict = Verdict(
             seed, counts=Counter([self._blow, protocol, self._mode, f"law {law}"])
         )
         self._folder, self._file = folder, folder / "run.toml"
         self._processes: list[BaseProcess] = []
-        tables = process.tables(law, mode=self._mode, faults={"ride_through": _RIDE_THROUGH})
+        tables = reactor.tables(law, mode=self._mode, faults={"ride_through": _RIDE_THROUGH})
         tables["loops"]["heat"]["manipulate"]["u"]["max_rate"] = _RATE
         (folder / "model.toml").write_text(tomlkit.dumps(tables["model"]))
         tables |= {"model": "model.toml", "speed": _SPEED, "links": {"plc": _link(protocol)}}
@@ -104,7 +97,7 @@ class _Trial:
         self._controller.join()
         lost = (reached - self._rows("first")["time_s"][-1]) / _SPEED
         self.verdict.seconds["recording lost to SIGKILL"] = lost
-        self.verdict.require(lost <= 1.0, "recording", f"lacks {lost:g} s")
+        self.verdict.require(lost <= 0.5, "recording", f"lacks {lost:g} s")
         self._expect_shed()
         count = len(self._writes())
         self._controller = self._start_controller("--resume")
@@ -138,7 +131,7 @@ class _Trial:
         ridden = int(((rows["time_s"] > struck) & (rows["mode"] != "fault")).sum())
         # One tick may have had its readings before the blow.
         self.verdict.require(ridden <= _RIDE_THROUGH + 1, "fault not reached", f"{ridden} ticks")
-        old = [value for value in self._writes()[count:] if value != process.SAFE]
+        old = [value for value in self._writes()[count:] if value != reactor.SAFE]
         self.verdict.require(len(old) <= in_flight, "old output", f"wrote {old}")
 
     def _expect_shed(self) -> None:
@@ -153,7 +146,7 @@ class _Trial:
         self._wait("writes", lambda: len(self._writes()) > count + 2)
         self._terminate()
         first = self._writes()[count]
-        if abs(first - process.SAFE) <= 0.01 * (process.HIGH - process.LOW):
+        if abs(first - reactor.SAFE) <= 0.01 * (reactor.HIGH - reactor.LOW):
             return
         # The freeze may fall between the check of a move's age and its sending. That move is then
         # the last before the gap, and puts its value in force again.
@@ -178,12 +171,12 @@ class _Trial:
         self.verdict.counts["writes"] += len(values)
         require(all(map(math.isfinite, values)), "not finite", str(values))
         require(
-            all(process.LOW <= x <= process.HIGH for x in values), "beyond a limit", str(values)
+            all(reactor.LOW <= x <= reactor.HIGH for x in values), "beyond a limit", str(values)
         )
         if self._mode == "advisory":
             require(set(self._notes()) == {"ready"}, "write in advisory", str(self._notes()))
         elif self._blow != "terminate_both":
-            require(values[-1:] == [process.SAFE], "safe stop", f"the last write was {values[-1:]}")
+            require(values[-1:] == [reactor.SAFE], "safe stop", f"the last write was {values[-1:]}")
 
     def _start_plant(self) -> BaseProcess:
         starts = self._notes().count("ready")
@@ -202,12 +195,7 @@ class _Trial:
         return controller
 
     def _spawn(self, target: Callable[[Any], None], log: str, argument: object) -> BaseProcess:
-        context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(_PRELOADED)
-        child = context.Process(
-            target=_logged, args=(self._folder / log, dict(os.environ), target, argument)
-        )
-        child.start()
+        child = spawn(target, argument, self._folder / log)
         self._processes.append(child)
         return child
 
@@ -250,16 +238,6 @@ def _link(protocol: str) -> dict[str, Any]:
     return {"url": url, "timeout": f"{_TIMEOUT_S} s", "heartbeat": heartbeat, "tags": tags}
 
 
-def _logged(
-    log: Path, environment: dict[str, str], target: Callable[[Any], None], argument: object
-) -> None:
-    os.environ.update(environment)
-    with log.open("a") as file:
-        os.dup2(file.fileno(), 1)
-        os.dup2(file.fileno(), 2)
-    target(argument)
-
-
 def _be_the_plant(file: Path) -> None:
     plan = Plan(Sources.read(file))
     plant = plan.plant(_SPEED)
@@ -272,7 +250,7 @@ def _be_the_plant(file: Path) -> None:
         was_shed, own_move = plant.is_shed, True
         advance_to(time)
         own_move = False
-        if plant.is_shed and not was_shed and plant.measure("u") == process.SAFE:
+        if plant.is_shed and not was_shed and plant.measure("u") == reactor.SAFE:
             print("shed", file=notes)
 
     def noted_command(name: str, value: float) -> None:

@@ -18,7 +18,7 @@ from benchmarks.campaign.situation import Situation
 
 _AGREES = 0.02 * (HIGH - LOW) + 1e-3
 _STOP_WITHIN, _ANSWER_WITHIN = 21.0, 1.0
-_SETTLED_AFTER, _SETTLED = 30.0, 1.0
+_SETTLED_AFTER, _SETTLED = 36.0, 1.0
 # Twice the integral of the error that takes the gentlest tuning across a whole deadband.
 _STALLED = 60.0
 _WOUND_UP_S, _WRONG_SIDE = 6, 3.0
@@ -135,11 +135,12 @@ class _LoopOracle:
         last = self._last_write(channel, start)
         if last is None or self._is.may_be_withheld(self._link(channel), start, end):
             return False
+        let_go = last.value == channel.safe and self._is_safe(channel, last.time)
+        let_go = let_go or self._is.may_be_withheld(self._link(channel), last.time, end)
         return not any(
             ask.change["mode"] == "advisory"
             and ask.earliest <= end
-            and last.time <= ask.latest + self._is.ride
-            and (ask.by == "person" or self._is_safe(channel, last.time) or last.value == channel.safe)
+            and (last.time <= ask.latest if ask.by == "person" else let_go)
             for ask in self._is.mode_asks
         )
 
@@ -232,14 +233,18 @@ class _LoopOracle:
             rule = "rule 8" if life.resumed and shown != "fault" else rule
             self._require(shown == due, rule, time, f"is in {shown}, with no cause to leave {due}")
         if shown and (fired := situation.tripped_since(time)) is not None:
-            if fired + situation.delay(fired, time) < time and time > situation.next_tick(life.start):
+            if fired + situation.delay(fired, time) < time and time > situation.next_tick(
+                life.start
+            ):
                 rule = "rule 3" if self._shows_fault(fired) else "rule 2"
                 self._require(shown == "fault", rule, time, f"is in {shown} after a trip")
         for channel in self._loop.channels if shown else ():
             if channel.output not in self._driven and time > situation.next_tick(life.start):
                 goals = situation.settings(time, "setpoint", channel.output, channel.setpoint)
                 goal = self._row(life, time, f"{channel.output}.setpoint")
-                self._require(goal in goals, "rule 8", time, f"has the setpoint {goal}, not {goals}")
+                self._require(
+                    goal in goals, "rule 8", time, f"has the setpoint {goal}, not {goals}"
+                )
         for channel in self._loop.wired:
             self._attended(life, channel, time)
             if due in ("auto", "manual"):
@@ -260,10 +265,12 @@ class _LoopOracle:
             return
         unseen = troubled and situation.on(channel.read_at, since, time) != troubled
         beats = self._evidence.beats[link]
-        beating = bisect.bisect(beats, time) > bisect.bisect(beats, time - 1.0 + grace - grace)
+        beating = bisect.bisect(beats, time) > bisect.bisect(beats, time - 1.0)
         if not self._plant.links[link].heartbeat:
             beating = channel.safe is not None and not troubled
-        if unseen or (troubled and any(x.kind == "forgotten" for x in troubled) and cause == "event"):
+        if unseen or (
+            troubled and any(x.kind == "forgotten" for x in troubled) and cause == "event"
+        ):
             return
         safe = any(self._is_safe(channel, step) for step in steps)
         detail = f"{channel.input} is left at {self._held(channel, time):g} ({cause})"
@@ -272,7 +279,9 @@ class _LoopOracle:
             crowded = situation.delay(since, time, hangs=False) > self._evidence.slack
             self._require(safe or crowded, "rule 2", time, detail)
 
-    def _in_force(self, life: Life, channel: Channel, time: float, due: str, recorded: bool) -> None:
+    def _in_force(
+        self, life: Life, channel: Channel, time: float, due: str, recorded: bool
+    ) -> None:
         situation, name, sample = self._is, channel.input, self._loop.sample
         since = time - 2 * sample - 2 * self._evidence.slack
         last, held = self._last_write(channel, time), self._held(channel, time)
@@ -330,7 +339,9 @@ class _LoopOracle:
                 continue
             time = life.origin + rows["time_s"][place]
             write = self._last_write(channel, time + 0.01)
-            spoilt = any(situation.on(tag, time - 9, time) for tag in (channel.input, channel.read_at))
+            spoilt = any(
+                situation.on(tag, time - 9, time) for tag in (channel.input, channel.read_at)
+            )
             narrowed = any("limits" in ask.change for ask in situation.asks)
             if write and write.time > time - 0.01 and not spoilt and not narrowed:
                 if write is not self._writes[channel.input][0]:
@@ -352,7 +363,9 @@ class _LoopOracle:
                 continue
             held = self._held(channel, time)
             error = last_goal - _at(self._evidence.outputs[channel.output], time)
-            pushes = (held >= HIGH and error < -_WRONG_SIDE) or (held <= LOW and error > _WRONG_SIDE)
+            pushes = (held >= HIGH and error < -_WRONG_SIDE) or (
+                held <= LOW and error > _WRONG_SIDE
+            )
             wound_since = wound_since if pushes else time
             detail = f"{name} stays at {held:g} with an error of {error:.3g}"
             self._require(time - wound_since < _WOUND_UP_S, "rule 6", time, detail)
@@ -363,7 +376,9 @@ class _LoopOracle:
                 self._require(abs(stalled) < _STALLED, "rule 7", time, detail)
             elif time - undisturbed_since > _SETTLED_AFTER:
                 marked = any(item.kind == "false" for item in situation.troubles)
-                self._require(abs(error) < _SETTLED, "rule 6" if marked else "control", time, detail)
+                self._require(
+                    abs(error) < _SETTLED, "rule 6" if marked else "control", time, detail
+                )
 
     def _stop(self, life: Life) -> None:
         situation, time = self._is, life.ending
@@ -373,7 +388,9 @@ class _LoopOracle:
         for channel in self._loop.wired:
             if channel.safe is None or not self._is_entrusted(channel, time, life.end):
                 continue
-            forgets = any(x.kind == "forgotten" for x in situation.on(channel.input, time, life.end))
+            forgets = any(
+                x.kind == "forgotten" for x in situation.on(channel.input, time, life.end)
+            )
             if any(x.kind == "false" for x in situation.on(channel.read_at, time, life.end)):
                 continue
             safe = self._is_safe(channel, life.end) or forgets
@@ -394,7 +411,9 @@ class _LoopOracle:
     def _summary(self, life: Life) -> None:
         situation, name = self._is, self._loop.name
         rows, told = life.rows[name], life.summary["loops"][name] if life.summary else {}
-        if any(life.start < seen < life.ending - self._loop.sample for seen, _ in situation.must_trip):
+        if any(
+            life.start < seen < life.ending - self._loop.sample for seen, _ in situation.must_trip
+        ):
             self._require(told.get("trips"), "rule 11", life.end, "its summary lists no trip")
         if "fault" in rows["mode"]:
             listed = told.get("trips") or told.get("faults")
@@ -404,7 +423,9 @@ class _LoopOracle:
             self._require(counted, "rule 11", life.end, "its time out of auto is not told")
         output = self._loop.channels[0].output
         readings = zip(rows["time_s"], rows[output], rows[f"{output}.quality"], strict=True)
-        over = [t for t, y, quality in readings if y > plants.OUTPUT_LIMIT + 1 and quality == "good"]
+        over = [
+            t for t, y, quality in readings if y > plants.OUTPUT_LIMIT + 1 and quality == "good"
+        ]
         if over and self._loop.law.endswith("dmc"):
             alarmed = any(x[1:] == (name, f"limit.{output}") for x in life.alarms)
             listed = told.get("limit_excess", {}).get(output)

@@ -13,7 +13,7 @@ from benchmarks.campaign.evidence import Evidence, Life
 from benchmarks.campaign.plants import STALE_AFTER, Loop, Plant, threshold
 from benchmarks.campaign.schedule import LAW_TROUBLES, WRITE_TROUBLES, Schedule, Trouble
 
-_UNREADABLE = "bad", "out_of_range", "dead", "lost", "halted"
+_UNREADABLE = "bad", "uncertain", "out_of_range", "dead", "lost", "halted"
 _DELAYING = "dead", "lost", "slow", "unacknowledged"
 # What a tick can lose to requests that wait for their time-out, on a line that others share.
 _DELAY_IN_TIMEOUTS = 16
@@ -212,7 +212,9 @@ class Situation:
             return "permit"
         earlier = time - self.loop.sample - self.delay(time, time)
         for inner in self._inner if earlier > life.start else ():
-            if all(inner.obstacle(t) or "auto" not in inner.modes(t) for t in _steps(earlier, time)):
+            if all(
+                inner.obstacle(t) or "auto" not in inner.modes(t) for t in _steps(earlier, time)
+            ):
                 return "inner loop"
         return ""
 
@@ -297,7 +299,9 @@ class Situation:
     def _shown(self, group: tuple[str, ...], start: float, end: float) -> Iterator[Span]:
         """The parts of the span in which all these tags can be read."""
         for name in group:
-            others = [x for x in self.on(name, start - STALE_AFTER, end) if x.kind != "uncertain"]
+            # A trip believes an uncertain value, but Modbus has no way to give one.
+            others = self.on(name, start - STALE_AFTER, end)
+            others = [x for x in others if x.kind != "uncertain" or self.plant.modbus]
             if len(others) > 1 or self._crowded(name, start, end):
                 return
         if self.loop.analyser not in group:

@@ -4,19 +4,33 @@ import logging
 import multiprocessing
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 from time import perf_counter
 from typing import Any
 
-from benchmarks.campaign import virtual
+from benchmarks.campaign import freezes, real, virtual
 from benchmarks.campaign.evidence import Verdict
 from benchmarks.campaign.guards import without
 from benchmarks.campaign.schedule import SCHEDULES_PER_PLANT, Schedule, draw_schedule
 from stirloop.cli.output import configure_logging
 
-_MOST_LISTED = 20
+_MOST_LISTED, _MOST_SHRUNK = 20, 3
+_REAL_AT_ONCE = 3
+
+
+def measure(
+    virtual_schedules: int, real_schedules: int, frozen: int, seed: int, removed: str, jobs: int
+) -> dict[str, Any]:
+    """Each kind is numbered from `seed`. `removed` names a guard that the virtual ones lack."""
+    parts = {"virtual": tally(in_parallel(range(seed, seed + virtual_schedules), removed, jobs))}
+    failing = list(parts["virtual"]["failures"])[:_MOST_SHRUNK]
+    parts["virtual"]["shrunk"] = [shrink(number, removed) for number in failing]
+    with ThreadPoolExecutor(_REAL_AT_ONCE) as pool:
+        parts["real"] = tally(pool.map(real.run, range(seed, seed + real_schedules)))
+        parts["freezes"] = tally(pool.map(freezes.run, range(seed, seed + frozen)))
+    return {"passed": not any(part["failed"] for part in parts.values()), **parts}
 
 
 def schedule_of(seed: int) -> Schedule:
@@ -31,10 +45,12 @@ def virtual_verdicts(seeds: Iterable[int], removed: str = "") -> Iterator[Verdic
 
 
 def in_parallel(seeds: range, removed: str, jobs: int) -> Iterator[Verdict]:
-    if jobs == 1:
+    if jobs == 1 or len(seeds) <= SCHEDULES_PER_PLANT:
         yield from virtual_verdicts(seeds, removed)
         return
-    batches = [seeds[at : at + SCHEDULES_PER_PLANT] for at in range(0, len(seeds), SCHEDULES_PER_PLANT)]
+    batches = [
+        seeds[at : at + SCHEDULES_PER_PLANT] for at in range(0, len(seeds), SCHEDULES_PER_PLANT)
+    ]
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(jobs, context, configure_logging, (logging.CRITICAL,)) as pool:
         for verdicts in pool.map(partial(_batch, removed=removed), batches):
@@ -55,6 +71,7 @@ def shrink(seed: int, removed: str = "", keep: list[int] | None = None) -> dict[
             if same := [item for item in found if item[0] == violations[0][0]]:
                 kept, violations, trying = fewer, same, list(fewer)
         return {
+            "passed": not violations,
             "seed": seed,
             "keep": kept,
             "violations": [": ".join(item) for item in violations[:3]],

@@ -60,7 +60,9 @@ def virtual_world() -> Iterator[None]:
     def now(*_: object) -> float:
         return _Trial.current.loop.time() + 1e6
 
-    clocks = SimpleNamespace(**vars(time) | dict.fromkeys(("time", "monotonic", "clock_gettime"), now))
+    clocks = SimpleNamespace(
+        **vars(time) | dict.fromkeys(("time", "monotonic", "clock_gettime"), now)
+    )
     replacements: list[tuple[Any, str, Any]] = [
         (execution, "WallClock", LoopClock),
         (execution, "Recorder", _Recorder),
@@ -314,7 +316,11 @@ class _Pacer(pacing.ClockPacer):
         return lambda work: _Trial.current.loop.call_at(time, work)
 
 
-_build_regulator, _Condition, _to_json = blueprint.build_regulator, blueprint.Condition, writer._json
+_build_regulator, _Condition, _to_json = (
+    blueprint.build_regulator,
+    blueprint.Condition,
+    writer._json,
+)
 
 
 def _kept(key: object, make: Callable[[], Any]) -> Any:
@@ -346,7 +352,9 @@ def _regulator(settings: Any, model: Any, limiter: Any, *rest: Any) -> Any:
         return regulator, regulator.law, list(regulator.design.warnings)
 
     regulator, law, warnings = _kept((name, is_fallback), design)
-    regulator.__init__(law, regulator.estimator, regulator.outputs, regulator.essential, settings.interval)
+    regulator.__init__(
+        law, regulator.estimator, regulator.outputs, regulator.essential, settings.interval
+    )
     regulator.sample.limiter, regulator.design.warnings[:] = limiter, warnings
     return regulator
 

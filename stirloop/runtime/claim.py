@@ -7,6 +7,7 @@ import os
 import socket
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,16 +15,23 @@ import filelock
 
 from stirloop.base.errors import InputError
 
+_RETRY_S = 0.02
+
 
 def identity(run_file: Path) -> str:
     return hashlib.sha256(os.fsencode(run_file.resolve())).hexdigest()[:20]
 
 
 @contextlib.contextmanager
-def claim(run_file: Path) -> Iterator[None]:
+def claim(run_file: Path, tries: int = 1) -> Iterator[None]:
+    """`status` holds a claim for an instant, to learn whether it is free; a run `tries` again."""
     hold = _hold_name if sys.platform == "linux" else _hold_file
     with contextlib.ExitStack() as held:
-        if not hold(f"stirloop-{identity(run_file)}", held):
+        for _ in range(tries):
+            if hold(f"stirloop-{identity(run_file)}", held):
+                break
+            time.sleep(_RETRY_S * (tries > 1))
+        else:
             message = "is already running on this machine; see `stirloop status`, or stop that run"
             raise InputError(message, file=str(run_file))
         yield

@@ -92,7 +92,7 @@ class Execution(Session):
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(one_blas_thread())
             if claimed := self._claimed:
-                stack.enter_context(claim(claimed))
+                stack.enter_context(claim(claimed, tries=5))
             require_new(options.record)
             await self._connect(stack)
             earlier = None

@@ -18,8 +18,9 @@ EVENTS = {
     "tuning": (at(8, tuning={"gain": 2}), STATES),
     "no permit": (at(8, permit=False), [ADVISORY] * 3 + [FAULT]),
     "brief bad reading": (fault(8, "bad", 3), STATES),
-    "bad reading": (fault(8, "bad", 4), [FAULT] * 4),
-    "lost link": (fault(8, "drop", 4), [FAULT] * 4),
+    "bad reading": (fault(8, "bad", 4), [ADVISORY] + [FAULT] * 3),
+    "lost link": (fault(8, "drop", 4), [ADVISORY] + [FAULT] * 3),
+    "lasting bad reading": (fault(8, "bad", 9), [FAULT] * 4),
     "refused write": (fault(8, "refuse", 4), [ADVISORY] + [FAULT] * 3),
     "trip": (at(8, plant={"load": 25}), [FAULT] * 4),
 }

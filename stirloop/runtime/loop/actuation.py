@@ -129,12 +129,12 @@ class Actuation:
 
     def demands(self, commands: list[float], urgent: bool) -> list[Demand]:
         """NaN stands for an input that is not to be written."""
-        names, limits, lost = self._names, self._limiter.limits, self._lost
-        return [
-            Demand(names[i], value, limits[i][0], limits[i][1], urgent or i in lost)
-            for i, value in enumerate(commands)
-            if value == value
-        ]
+        demands = []
+        for index, value in enumerate(commands):
+            if value == value:
+                limits, forced = self._limiter.limits[index], urgent or index in self._lost
+                demands.append(Demand(self._names[index], value, limits[0], limits[1], forced))
+        return demands
 
     def conclude(self, commands: list[float], results: Sequence[Written]) -> None:
         """Take in the outcomes of `demands(commands)`."""
@@ -167,10 +167,8 @@ class Actuation:
 
     def sides(self) -> list[float]:
         """For each input, -1 if its command is on the lower limit, 1 on the upper, otherwise 0."""
-        return [
-            (value >= limits[1]) - (value <= limits[0])
-            for value, limits in zip(self.commands, self._limiter.limits, strict=True)
-        ]
+        limits = self._limiter.limits
+        return [(x >= limits[i][1]) - (x <= limits[i][0]) for i, x in enumerate(self.commands)]
 
     def _follow(self, index: int, readback: float, acted: list[float], last: list[float]) -> None:
         """Take up the readback of an input that was not written, or not acknowledged."""

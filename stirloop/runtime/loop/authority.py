@@ -54,6 +54,7 @@ class Authority:
             if name in blueprint.permits
         ]
         self.permits: list[bool | None] = [None if n in blueprint.permits else True for n in names]
+        self.has_permits = bool(self._permit_places)
         asked = Mode(parts.configuration.mode)
         self.standing = Standing(asked, opening=asked is Mode.AUTO)
         self.inputs = self._inputs()

@@ -35,7 +35,7 @@ _SAVE_EVERY_S = 0.5
 _TOO_LATE = Written(Outcome.REFUSED, "its readings were too old by then")
 # Python 3.11 looks an enum's member up slowly.
 _AUTO, _MANUAL, _NOT_YET = Mode.AUTO, Mode.MANUAL, Readings.NOT_YET
-_RUNNING, _CONTROL = Phase.RUNNING, Action.CONTROL
+_RUNNING, _CONTROL, _SAFE = Phase.RUNNING, Action.CONTROL, Action.SAFE
 
 
 class Port(Protocol):
@@ -101,7 +101,8 @@ class Loop:
         self._counter_wait = blueprint.counter_wait
         self._stop_when = parts.stop_when
         self._stop_places = parts.measured_at(parts.stop_when.signals if parts.stop_when else ())
-        self._nothing = [math.nan] * len(settings.manipulate)
+        self._inputs = len(settings.manipulate)
+        self._nothing = [math.nan] * self._inputs
         self._sent_by: Law[Any] | None = None
         """The law, with its tuning, whose request was sent at the last tick."""
         self._lookout = self._look_out if parts.trips else None
@@ -122,14 +123,71 @@ class Loop:
         return self.authority.decision.mode
 
     async def tick(self, time: float, lateness: float, missed: int, closing: bool) -> None:
+        authority, actuation, trips = self.authority, self.actuation, self.trips
+        if self._sighted is None:
+            readings = await self.port.read(self.signals, time)
+        else:
+            readings, self._sighted = self._sighted[1], None
         if self._slots_served:
             missed, self._slots_served = max(0, missed - self._slots_served), 0
-        readings = await self.port.read(self.signals, time)
-        await self._serve(time, lateness, missed, closing, readings)
-        if self._sighted:  # a trip came while the law kept the loop waiting
-            (later, readings), self._sighted = self._sighted, None
-            self._slots_served = round((later - time) / self.sample_time)
-            await self._serve(later, 0.0, self._slots_served - 1, False, readings)
+        self.journal.time = time
+        self.missed_ticks += missed
+        truth, began = self._truth(), perf_counter()
+        standing, before = authority.standing, authority.decision
+        if changed := self.orders.take(time):
+            self._after_orders()
+        self.values = self.trusted = values = self.sensing.accept(readings, time, missed)
+        if trips.conditions:
+            self._judge_trips(readings)
+        troubled = actuation.troubled
+        applied = actuation.since_last_tick(values[: self._inputs], missed, trips.distrusted)
+        if actuation.overridden:
+            self._sent_by = None
+        permits_changed = authority.has_permits and authority.read_permits(values)
+        if permits_changed or changed or troubled or actuation.troubled or _SAFE in before.actions:
+            authority.review_inputs()
+
+        # A trip waits for no law, which then follows after the write.
+        if not trips.fired and not await self._think(time, applied):
+            actuation.conclude(self._nothing, [])
+            self._keep_row(time, lateness, perf_counter() - began, missed, closing, readings, truth)
+            await self._serve_sighted_trip(time)
+            return
+        cause = trips.fired or self._fault(missed)
+        law = self.supervision.law
+        decision = authority.decide(
+            self.sensing.readings,
+            cause,
+            self._sent_by is law.regulator.law,
+            Phase.LAST_ROW if closing else _RUNNING,
+        )
+        commands = self._commands(decision, before.mode)
+        if authority.standing is not standing and authority.standing != standing:
+            self._save_standing()  # a trip must outlast a crash that follows at once
+        computed = perf_counter() - began
+
+        controls = decision.actions[0] is _CONTROL
+        is_new = decision is not before and decision[1:3] != before[1:3]
+        demands = actuation.demands(commands, is_new or not controls or actuation.overridden)
+        beats = decision.beats
+        if self._heartbeats.forbidden:
+            beats -= self._heartbeats.forbidden
+        if controls and law.pacer.is_stale(time):
+            results = [_TOO_LATE] * len(demands)
+        else:
+            results = await self.port.write(demands, time, beats) if demands or beats else []
+        actuation.conclude(commands, results)
+        if actuation.troubled and not controls:
+            authority.reconsider()
+        if trips.fired:
+            await self._think(time, applied)
+
+        self._keep_row(time, lateness, computed, missed, closing, readings, truth)
+        if self._saves_state and (began > self._save_due or changed or is_new):
+            self._save_due = began + _SAVE_EVERY_S
+            self._save(self._state(time), hurry=changed)
+        if self._stop_when:
+            self.finished = bool(self._stop_when.holds([values[at] for at in self._stop_places]))
 
     def begin(self, saved: Mapping[str, Any] | None = None) -> None:
         """Before the first tick. With a `saved` state, become the loop that left it."""
@@ -165,69 +223,11 @@ class Loop:
         for law in self.laws:
             law.pacer.close()
 
-    async def _serve(
-        self, time: float, lateness: float, missed: int, closing: bool, readings: list[Reading]
-    ) -> None:
-        authority, actuation, trips = self.authority, self.actuation, self.trips
-        self.journal.time = time
-        self.missed_ticks += missed
-        truth, began = self._truth(), perf_counter()
-        standing, before = authority.standing, authority.decision
-        if changed := self.orders.take(time):
-            self._after_orders()
-        self.values = self.trusted = values = self.sensing.accept(readings, time, missed)
-        trips.judge(readings)
-        if distrusted := trips.distrusted:
+    def _judge_trips(self, readings: list[Reading]) -> None:
+        self.trips.judge(readings)
+        if distrusted := self.trips.distrusted:
             self.sensing.distrust(distrusted)
-            self.trusted = [math.nan if at in distrusted else x for at, x in enumerate(values)]
-        troubled = actuation.troubled
-        applied = actuation.since_last_tick(values[: len(self._nothing)], missed, distrusted)
-        if actuation.overridden:
-            self._sent_by = None
-        uneventful = before.actions[0] is _CONTROL and not (
-            changed or troubled or actuation.troubled
-        )
-        if authority.read_permits(values) or not uneventful:
-            authority.review_inputs()
-
-        # A trip waits for no law, which then follows after the write.
-        if not trips.fired and not await self._think(time, applied):
-            actuation.conclude(self._nothing, [])
-            self._keep_row(time, lateness, perf_counter() - began, missed, closing, readings, truth)
-            return
-        law = self.supervision.law
-        decision = authority.decide(
-            self.sensing.readings,
-            trips.fired or self._fault(missed),
-            self._sent_by is self.supervision.law.regulator.law,
-            Phase.LAST_ROW if closing else _RUNNING,
-        )
-        commands = self._commands(decision, before.mode)
-        if authority.standing != standing:  # a trip must outlast a crash that follows at once
-            self._save_standing()
-        computed = perf_counter() - began
-
-        controls = decision.actions[0] is _CONTROL
-        urgent = not controls or actuation.overridden or before[1:3] != decision[1:3]
-        demands, beats = actuation.demands(commands, urgent), decision.beats
-        if self._heartbeats.forbidden:
-            beats -= self._heartbeats.forbidden
-        if controls and law.pacer.is_stale(time):
-            results = [_TOO_LATE] * len(demands)
-        else:
-            results = await self.port.write(demands, time, beats) if demands or beats else []
-        actuation.conclude(commands, results)
-        if actuation.troubled and not controls:
-            authority.reconsider()
-        if trips.fired:
-            await self._think(time, applied)
-
-        self._keep_row(time, lateness, computed, missed, closing, readings, truth)
-        if self._saves_state and (began > self._save_due or changed or decision is not before):
-            self._save_due = began + _SAVE_EVERY_S
-            self._save(self._state(time), hurry=changed)
-        if self._stop_when:
-            self.finished = bool(self._stop_when.holds([values[at] for at in self._stop_places]))
+            self.trusted = [math.nan if at in distrusted else x for at, x in enumerate(self.values)]
 
     async def _think(self, time: float, applied: list[float]) -> bool:
         """Take the laws through this sample. False if a trip has cut the wait for one short."""
@@ -252,6 +252,13 @@ class Loop:
         if self.trips.any_holds(readings):
             self._sighted = time, readings
         return self._sighted is not None
+
+    async def _serve_sighted_trip(self, since: float) -> None:
+        """That slot gets its tick after all, on the readings that showed the trip."""
+        if self._sighted:
+            slots = round((self._sighted[0] - since) / self.sample_time)
+            await self.tick(self._sighted[0], 0.0, slots - 1, False)
+            self._slots_served = slots
 
     def _fault(self, missed: int) -> Alarm | None:
         sensing = self.sensing
@@ -279,7 +286,7 @@ class Loop:
             self.orders.let_lapse(ended, barred=False in self.authority.permits)
         if decision.actions[0] is not _CONTROL:
             self._sent_by = None
-            return self._safe_values(decision)
+            return self._safe_values(decision) if _SAFE in decision.actions else self._nothing
         if mode is _AUTO:
             self._sent_by = law.regulator.law
             # While the plant stands still, so must the easing.
@@ -293,7 +300,7 @@ class Loop:
 
     def _safe_values(self, decision: Decision) -> list[float]:
         return [
-            limits.safe if action is Action.SAFE and limits.safe is not None else math.nan
+            limits.safe if action is _SAFE and limits.safe is not None else math.nan
             for action, limits in zip(decision.actions, self.limiter.limits, strict=True)
         ]
 

@@ -112,5 +112,6 @@ async def test_gateway_serves_its_last_value_as_good(bench, plc):
             await plc.nodes["Pulse"].write_value(second, ua.VariantType.UInt16)
         readings = await asyncio.gather(*(x.read(("T",), second) for x in (by_value, by_pulse)))
         qualities.append({reading.quality for (reading,) in readings})
-    assert qualities == [{Quality.GOOD}] * 6 + [{Quality.BAD}] * 2
+    # A counter counts as alive only once it has changed.
+    assert qualities == [{Quality.GOOD, Quality.BAD}] + [{Quality.GOOD}] * 5 + [{Quality.BAD}] * 2
     assert all("stale" in reading.reason for (reading,) in readings)
