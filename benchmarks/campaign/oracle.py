@@ -95,6 +95,7 @@ class _LoopOracle:
     def judge(self) -> None:
         for channel in self._loop.wired:
             self._first_write(channel)
+            self._trips_in_time(channel)
             for write in self._writes[channel.input]:
                 self._write(channel, write)
         self._what_laws_were_fed()
@@ -161,6 +162,16 @@ class _LoopOracle:
             causes = [x for x in situation.troubles if x.start >= 0 or x.kind == "withheld"]
             if not causes and value != before and not any(x.inner for x in self._loop.channels):
                 self._require(value != channel.safe, "rule 4", time, "began with the safe value")
+
+    def _trips_in_time(self, channel: Channel) -> None:
+        situation = self._is
+        for seen, _ in situation.must_trip if channel.safe else ():
+            since = seen - self._loop.sample - situation.delay(seen, seen, hangs=False)
+            late = seen - since > self._loop.sample + 2 * self._evidence.slack
+            if not late and not situation.write_troubles(channel.input, since, seen):
+                if self._is_entrusted(channel, since, seen):
+                    detail = f"{channel.input} is still {self._held(channel, seen):g} after a trip"
+                    self._require(self._is_safe(channel, seen), "rule 2", seen, detail)
 
     def _write(self, channel: Channel, write: Write) -> None:
         situation, (time, value, before) = self._is, write

@@ -73,7 +73,7 @@ class Loop:
         return tuple(channel for channel in self.channels if not channel.inner)
 
 
-@dataclass
+@dataclass(eq=False)
 class Plant:
     seed: int
     modbus: bool

@@ -129,7 +129,9 @@ def _troubles(
         group = chance.choice(loop.trip)
         terms = group if chance.random() < 0.8 else group[:1]
         end = start + loop.sample + chance.choice((0.25, 0.25, 2.0, 8.0))
-        return [Trouble("false", name, start, end, chance.choice((120, 3276.7))) for name in terms]
+        found = [Trouble("false", name, start, end, chance.choice((120, 3276.7))) for name in terms]
+        hung = laws_fail and chance.random() < 0.1
+        return found + [Trouble("hangs", loop.name, start - loop.sample, start + 9)] * hung
     if family == "spike":
         target = channel.output if channel.inner or chance.random() < 0.8 else channel.read_at
         end = start + loop.sample * chance.choice((1, 1, 2, 5))

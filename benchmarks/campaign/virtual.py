@@ -5,7 +5,9 @@ Only time, threads and sockets are stood in for, and each law is designed once f
 
 import asyncio
 import contextlib
+import importlib
 import math
+import sys
 import tempfile
 import threading
 import time
@@ -43,16 +45,20 @@ _FAST_DISK = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 
 def plant_of(seed: int) -> plants.Plant:
-    return _plan(seed // SCHEDULES_PER_PLANT)[0]
+    return _drawn(seed // SCHEDULES_PER_PLANT)
 
 
 def run(schedule: Schedule) -> Verdict:
+    plant = plant_of(schedule.seed)
+    return judge(plant, schedule, observe(plant, schedule))
+
+
+def observe(plant: plants.Plant, schedule: Schedule) -> Evidence:
     """Call it inside `virtual_world()`."""
-    plant, plan, _ = _plan(schedule.seed // SCHEDULES_PER_PLANT)
     with tempfile.TemporaryDirectory(prefix="stirloop-", dir=_FAST_DISK) as folder:
-        _Trial.current = trial = _Trial(plant, plan, schedule, Path(folder))
+        _Trial.current = trial = _Trial(plant, _plan(plant)[0], schedule, Path(folder))
         trial.run()
-    return judge(plant, schedule, trial.evidence)
+    return trial.evidence
 
 
 @contextlib.contextmanager
@@ -87,21 +93,20 @@ def virtual_world() -> Iterator[None]:
 
 
 def _modules_that_tell_time() -> list[Any]:
-    import sys
-
-    import stirloop.drivers.modbus.client  # noqa: F401
-
+    importlib.import_module("stirloop.drivers.modbus.client")
     ours = [module for name, module in sys.modules.items() if name.startswith("stirloop.")]
     return [module for module in ours if getattr(module, "time", None) is time]
 
 
+_drawn = lru_cache(1)(plants.draw_plant)
+
+
 @lru_cache(1)
-def _plan(number: int) -> tuple[plants.Plant, Plan, dict[Any, Any]]:
-    plant = plants.draw_plant(number)
+def _plan(plant: plants.Plant) -> tuple[Plan, dict[Any, Any]]:
     scheme = "modbus+tcp" if plant.modbus else "direct"
     tables, models = plants.run_file(plant, {name: f"{scheme}://{name}" for name in plant.links})
     files = {f"model:{name}": Document.of(x, name).text.encode() for name, x in models.items()}
-    return plant, Plan(Sources(Document.of(tables, "campaign"), Path(), files)), {}
+    return Plan(Sources(Document.of(tables, "campaign"), Path(), files)), {}
 
 
 class _Trial:
@@ -325,7 +330,7 @@ _build_regulator, _Condition, _to_json = (
 
 def _kept(key: object, make: Callable[[], Any]) -> Any:
     """What a plant's every run would make alike."""
-    made = _plan(_Trial.current.plant.seed)[2]
+    made = _plan(_Trial.current.plant)[1]
     if key not in made:
         made[key] = make()
     return made[key]

@@ -2,6 +2,7 @@ import asyncio
 import json
 import os
 import socket
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import stirloop
 from stirloop.base.errors import InputError
+from stirloop.controllers.pid import Pid
 from stirloop.runtime import channel
 from stirloop.runtime.run import Recording
 from tests.runtime.rig import (
@@ -71,6 +73,39 @@ async def test_python_changes_a_run_and_is_refused_what_does_not_suit():
     await until(lambda: run.status()["loops"]["heat"]["inputs"]["u"]["value"] == 30)
     run.stop()
     assert changes(await task) == [("program", {"mode": "manual", "manual": {"u": 30}})]
+
+
+@pytest.fixture
+def slow_design(monkeypatch):
+    """A new tuning's design goes on until the event is set."""
+    released, check = threading.Event(), Pid.check_retuning
+    monkeypatch.setattr(Pid, "check_retuning", lambda *laws: released.wait() and check(*laws))
+    yield released
+    released.set()
+
+
+async def test_taking_over_by_hand_does_not_wait_for_the_tuning_beside_it(tmp_path, slow_design):
+    async with running(session := execution(tmp_path, endless(**STEADY))) as task:
+        change = {"mode": "manual", "tuning": {"gain": 2}}
+        asking = asyncio.create_task(session.change(None, change, "operator"))
+        await until(lambda: session.loops["heat"].mode == "manual")
+        slow_design.set()
+        await asking
+    made = [change for _, change in changes(Recording(task.result()))]
+    assert made == [{"mode": "manual"}, {"tuning": {"gain": 2}}]
+
+
+async def test_auto_with_a_tuning_does_not_undo_what_came_during_its_design(tmp_path, slow_design):
+    async with running(session := execution(tmp_path, endless(**STEADY))):
+        change = {"mode": "auto", "tuning": {"gain": 2}}
+        asking = asyncio.create_task(session.change(None, change, "operator"))
+        await asyncio.sleep(0.05)
+        with pytest.raises(InputError, match="give the mode alone"):
+            await session.change(None, {"mode": "auto", "setpoint": {"T": 52}}, "operator")
+        await session.change(None, {"mode": "manual"}, "operator")
+        slow_design.set()
+        with pytest.raises(InputError, match="another mode came"):
+            await asking
 
 
 async def test_the_inner_setpoint_of_a_working_cascade_cannot_be_set(tmp_path):

@@ -19,7 +19,7 @@ from tests.runtime.rig import (
     until,
     write,
 )
-from tests.runtime.test_live_changes import STEADY
+from tests.runtime.test_live_changes import STEADY, changes
 from tests.runtime.test_start_and_stop import serving
 
 
@@ -61,6 +61,67 @@ async def test_a_live_setpoint_that_would_end_in_fault_is_refused(tmp_path):
             with pytest.raises(InputError, match=why):
                 await session.change(None, {"setpoint": {"T": setpoint}}, "operator")
         await session.change(None, {"setpoint": {"T": 59}}, "operator")
+
+
+@pytest.mark.parametrize(
+    ("trip", "change", "why"),
+    [
+        ("T > 70 or u > 80", {"setpoint": {"T": 550}}, "beyond the trip"),
+        ("T > 70 and u > 80", {"setpoint": {"T": 550}}, "beyond a part of the trip"),
+        ("not (T < 70 or u < 80)", {"setpoint": {"T": 550}}, "beyond a part of the trip"),
+        ("T > 70 or u > 80", {"mode": "manual", "manual": {"u": 85}}, "beyond the trip"),
+        ("T > 900", {"tuning": {"gain": -1}}, "wrong sign"),
+        ("T > 900", {"tuning": {"gain": 100}}, "unstable"),
+    ],
+)
+async def test_a_slip_is_refused_unless_it_is_forced(trip, change, why):
+    run = stirloop.Run(endless(faults=STEADY["faults"] | {"trip": trip}))
+    task = asyncio.create_task(run.execute())
+    await asyncio.sleep(0)
+    with pytest.raises(InputError, match=f"{why}.*--force"):
+        await run.set(**change)
+    await run.set(force=True, **change)
+    run.stop()
+    assert [made for _, made in changes(await task)] == [change]
+
+
+async def test_what_only_looks_like_a_slip_is_accepted(tmp_path, cli):
+    trips = ["T > 40 and u < 11", "60 < T < 62"]
+    session = execution(tmp_path, endless(faults=STEADY["faults"] | {"trip": trips}, mode="manual"))
+    async with running(session):
+        for change in ({"setpoint": {"T": 65}}, {"tuning": {"gain": 2}}):
+            assert (await session.change(None, change, "operator"))["warnings"] == []
+        line = "set", "--setpoint", "T=61"
+        assert (await asyncio.to_thread(cli, *line)).status == 2
+        assert (await asyncio.to_thread(cli, *line, "--force")).status == 0
+
+
+async def test_without_a_model_a_gain_that_changes_its_sign_is_a_slip(tmp_path):
+    run = endless(top={"links": {"plc": link("modbus+tcp", port=free_port())}})
+    async with serving(file := write(tmp_path, run)):
+        file.write_text(file.read_text().replace('model = "model.toml"', ""))
+        async with running(session := execution(tmp_path, file, "live")):
+            with pytest.raises(InputError, match="changes its sign"):
+                await session.change(None, {"tuning": {"gain": -1}}, "operator")
+
+
+async def test_a_limit_beyond_the_models_or_a_safe_value_removed_draws_a_warning(tmp_path):
+    run = endless("pid", at(10**6, limits={"u": {"min": -5}}), **STEADY)
+    run["model"]["inputs"]["u"] |= {"min": 0, "max": 100}
+    assert stirloop.Run(run).warnings == ["events.1.limits.u: min = -5 is below the model's 0"]
+    async with running(session := execution(tmp_path, run)):
+        for limits, warning in (
+            ({"max": 99}, []),
+            ({"max": 900}, ["u: max = 900 is above the model's 100"]),
+            (
+                {"safe": None},
+                ["u: has no safe value any more, so a fault or a stop leaves it as it is"],
+            ),
+        ):
+            reply = await session.change(None, {"limits": {"u": limits}}, "operator")
+            assert reply["warnings"] == warning
+    async with running(resumed := execution(tmp_path, run, resume=True)):
+        assert resumed.loops["heat"].limiter.limits[0][1::2] == (900, None)
 
 
 async def test_a_forgotten_offset_is_pointed_out_and_blocks_the_transfer(tmp_path, cli):

@@ -27,7 +27,9 @@ from tests.runtime.rig import (
     fault,
     free_port,
     link,
+    reactor,
     running,
+    simulate,
     until,
     write,
 )
@@ -102,6 +104,23 @@ async def test_over_a_link_a_run_ends_at_the_safe_value_unless_it_only_advised(
     async with serving(file := write(tmp_path, run)) as plant:
         await execution(tmp_path, file, "live").run()
     assert plant.commands["u"] == left
+
+
+@pytest.mark.parametrize(
+    ("actuator", "keys", "confirmed"),
+    [
+        ({"lag": "6 s"}, {}, True),
+        ({"lag": "6 s"}, {"stop_within": "0.5 s"}, False),
+        ({"lag": "6 s", "min": 30}, {}, False),
+    ],
+)
+def test_a_slow_actuator_is_waited_for_and_one_that_stops_short_is_not_confirmed(
+    tmp_path, actuator, keys, confirmed
+):
+    recording = simulate(tmp_path, reactor(top={"plant": {"actuators": {"u": actuator}}} | keys))
+    (told,) = [event.data for event in recording.events if event.kind == "safe"]
+    assert recording.summary["passed"] == told["applied"] == confirmed
+    assert ("lengthen stop_within" in told["text"]) == bool(keys)
 
 
 async def briefly(folder, file, *changes, plant="simulated", **options):

@@ -124,12 +124,16 @@ class Loop:
 
     async def tick(self, time: float, lateness: float, missed: int, closing: bool) -> None:
         authority, actuation, trips = self.authority, self.actuation, self.trips
+        if self._slots_served:  # by the last call, of which the scheduler does not know
+            missed -= self._slots_served
+            self._slots_served = max(0, -missed - 1)
+            if time <= self.row[0]:
+                return
+            missed, self._slots_served = max(0, missed), 0
         if self._sighted is None:
             readings = await self.port.read(self.signals, time)
         else:
             readings, self._sighted = self._sighted[1], None
-        if self._slots_served:
-            missed, self._slots_served = max(0, missed - self._slots_served), 0
         self.journal.time = time
         self.missed_ticks += missed
         truth, began = self._truth(), perf_counter()
