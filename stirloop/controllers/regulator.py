@@ -4,12 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
+from stirloop.controllers import checkpoint
 from stirloop.controllers.estimators.simulation import Simulation
 from stirloop.controllers.law import Design, Law, LawError, Sample, Status
+from stirloop.controllers.retraction.retractor import Retractor
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.models.kernel import cells
 
@@ -41,6 +40,11 @@ class Regulator:
         self.trouble = ""
         """Why the status is HELD."""
         self.started = False
+        self.retracted: tuple[str, ...] = ()
+        """The signals whose earlier readings were found false at this sample."""
+        self._retractor = Retractor(
+            self.design, self.sample, estimator, self.disturbances, intervals
+        )
         self._saved: Mapping[str, Any] | None = None
         self._inputs = cells(self.sample.inputs)
         self._slots = [inputs.index(name) for name in self.design.manipulated] if estimator else []
@@ -77,7 +81,16 @@ class Regulator:
     ) -> None:
         """Advance to `time` under the `applied` inputs, then take in the readings."""
         sample, estimator = self.sample, self.estimator
-        self.trouble = ""
+        self.trouble, self.retracted = "", ()
+        if self._places is not None or self._last_results:
+            measured = self._new_values(time, measured)
+        if self.started and not self._retractor.passes(measured, applied, disturbances):
+            try:
+                self._retractor.take(self.law, time, measured, applied, disturbances, in_control)
+            except Exception as error:  # as below
+                self.trouble = _describe(error)
+            self.retracted = self._retractor.retracted
+            return
         sample.elapsed = time - sample.time if self.started else self.design.sample_time
         sample.time, sample.applied, sample.in_control = time, applied, in_control
         inputs = self._inputs
@@ -91,7 +104,7 @@ class Regulator:
             for index, slot in enumerate(self._disturbance_slots):
                 if (value := disturbances[index]) == value:
                     inputs[slot] = value
-            sample.measured = self._new_values(measured)
+            sample.measured = measured
             if not self.started:
                 self._start()
             elif estimator:
@@ -112,7 +125,7 @@ class Regulator:
             except Exception as error:  # as in `observe`
                 self.trouble = _describe(error)
             else:
-                self.status = law.status
+                self.status, self._retractor.requested = law.status, requested
                 return requested
         self.status = Status.HELD
         return [math.nan] * len(self.design.manipulated)
@@ -122,13 +135,11 @@ class Regulator:
         old, self.law = self.law, law
         if self.started:
             law.start()
-            _restore(law.memory, old.memory)
+            checkpoint.restore_memory(law.memory, old.memory)
 
     def save(self) -> dict[str, Any]:
-        saved: dict[str, Any] = {"time": self.sample.time, "law": _lists(self.law.memory)}
-        if self.estimator:
-            saved |= {"estimator": _lists(self.estimator.memory), **self.estimator.history()}
-        return saved
+        sound = self._retractor.last_sound_state()
+        return sound or checkpoint.save(self.law, self.estimator, thinned=True)
 
     def resume(self, saved: Mapping[str, Any]) -> None:
         """Go on from what `save` returned, once the first readings have come."""
@@ -141,24 +152,24 @@ class Regulator:
         self.law.start()
         self.started = True
         saved, self._saved = self._saved, None
+        disturbances = [self._inputs[slot] for slot in self._disturbance_slots]
+        self._retractor.start(disturbances, resumed=saved is not None)
         if saved is None:
             return
         now, sample.time = sample.time, saved["time"]
-        _restore(self.law.memory, saved["law"])
+        checkpoint.restore_memory(self.law.memory, saved["law"])
         if estimator:
-            _restore(estimator.memory, saved["estimator"])
-            estimator.restore_history(saved)
+            checkpoint.restore_estimator(estimator, saved)
             sample.elapsed, sample.time = now - sample.time, now
             estimator.predict(sample.elapsed)
             estimator.correct(0.0)
         sample.time = now
 
-    def _new_values(self, measured: list[float]) -> list[float]:
+    def _new_values(self, now: float, measured: list[float]) -> list[float]:
         if self._places is not None:
             measured = [math.nan if place is None else measured[place] for place in self._places]
         if self._last_results:
             measured = list(measured)
-            now = self.sample.time
             for index, (last, came, interval) in self._last_results.items():
                 # A process at rest gives the same result again, which counts once it is due.
                 if measured[index] == last and self.started and now - came < interval - 1e-9:
@@ -174,13 +185,3 @@ class Regulator:
 def _describe(error: Exception) -> str:
     expected = isinstance(error, ArithmeticError) and type(error).__module__ != "builtins"
     return str(error) if expected else f"the law raised {type(error).__name__}: {error}"
-
-
-def _lists(memory: Mapping[str, Array]) -> dict[str, Any]:
-    return {name: array.tolist() for name, array in memory.items()}
-
-
-def _restore(memory: Mapping[str, Array], saved: Mapping[str, Any]) -> None:
-    for name, array in memory.items():
-        if name in saved and np.shape(saved[name]) == array.shape:
-            array[...] = saved[name]

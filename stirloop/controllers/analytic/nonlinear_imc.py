@@ -63,7 +63,8 @@ class NonlinearImc(Law[ResponseSettings]):
         super().check_setpoint(setpoint)
 
     def start(self) -> None:
-        self._inverse.state[:] = self.sample.state
+        self._inverse.state[:], self._inverse.inputs[:] = self.sample.state, self.sample.inputs
+        self._inverse.inputs[self._slot] = self.sample.predicted[0]
 
     def advance(self) -> None:
         if not self.sample.in_control:

@@ -108,9 +108,9 @@ class ExtendedKalmanFilter(Corrected):
         )
         self._vector[:states] = self._model.state
 
-    def history(self) -> dict[str, Any]:
+    def history(self, *, thinned: bool) -> dict[str, Any]:
         nodes = {str(index): list(past.nodes) for index, past in self._pasts.items()}
-        return super().history() | {"nodes": nodes}
+        return super().history(thinned=thinned) | {"nodes": nodes}
 
     def restore_history(self, saved: Mapping[str, Any]) -> None:
         super().restore_history(saved)

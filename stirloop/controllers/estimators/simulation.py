@@ -1,5 +1,6 @@
 """The model simulated alongside the plant, and the base of the estimators that correct it."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,6 +18,8 @@ from stirloop.models.kernel import Kernel, cells
 from stirloop.models.steady import NoSteadyStateError
 
 _SAVED_HISTORY = 200
+# A delayed value lies among this many of a line's oldest samples, unless ticks were missed.
+_NEAREST = 4
 
 
 class Simulation:
@@ -78,11 +81,25 @@ class Simulation:
         before = self._outputs_at(self._prior, sample.inputs, sample.parameters)[0]
         return [float(value) for value in np.add(sample.offset, sample.predicted) - before]
 
-    def history(self) -> dict[str, Any]:
-        """The offsets and the delayed outputs' past, thinned."""
+    def forget_drift(self) -> None:
+        self._sample.parameters[len(self._design.model.parameters) :] = 0.0
+
+    def expected(self, *, prior: bool) -> list[float]:
+        """The readings that the offsets and the state stand for, before or after its correction."""
+        sample = self._sample
+        state = self._prior if prior else sample.state
+        values = self._outputs_at(state, sample.inputs, sample.parameters)[0].tolist()
+        for index, line in self._lines.items():
+            wanted = sample.time - self._design.deadtime[index]
+            points = [*itertools.islice(line.samples, _NEAREST), (sample.time, values[index])]
+            values[index] = float(np.interp(wanted, *zip(*points, strict=True)))
+        return [value + offset for value, offset in zip(values, sample.offset, strict=True)]
+
+    def history(self, *, thinned: bool) -> dict[str, Any]:
+        """The offsets and the delayed outputs' past."""
         past = {}
         for index, line in self._lines.items():
-            stride = len(line.samples) // _SAVED_HISTORY + 1
+            stride = len(line.samples) // _SAVED_HISTORY + 1 if thinned else 1
             past[str(index)] = list(line.samples)[::-stride][::-1]
         return {"offset": list(self._sample.offset), "past": past}
 
