@@ -246,8 +246,13 @@ class Loop:
             steering = law.regulator.law is self._sent_by
             lookout = None if tripped else self._lookout
             await law.think(time, self.trusted, applied, setpoints, steering, lookout)
-            if law.pacer.cutoff == INTERRUPTED:
-                return False
+            if law.timed_out:
+                if law.pacer.cutoff == INTERRUPTED:
+                    return False
+            elif law.regulator.retracted and law is in_charge:
+                signals = law.regulator.retracted
+                text = f"{', '.join(signals)} had read false, which the law now disregards"
+                self.journal.announce("retracted", text, serious=True, signals=signals)
         return True
 
     async def _look_out(self, time: float) -> bool:
