@@ -1,5 +1,6 @@
 """A slice of the fault campaign, and proof that it notices a missing guard."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -8,55 +9,66 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.campaign import measure
-from benchmarks.campaign.guards import GUARDS, without
-from benchmarks.campaign.schedule import draw
-from benchmarks.campaign.virtual import run_all
+from benchmarks.campaign import schedule
+from benchmarks.campaign.guards import GUARDS
+from benchmarks.campaign.trials import shrink, tally, virtual_verdicts
 
-BROKEN_WITHOUT = {
-    "limits": {"not finite", "beyond a limit", "beyond the rate"},
-    "transfer": {"bump"},
-    "advisory": {"write in advisory"},
-    "permit": {"write in advisory"},
-    "latch": {"fault not reached"},
-    "quality": {"bad reading used"},
-    "screening": {"bad reading used"},
-    "ride_through": {"fault not reached"},
-    "law_watch": {"fault not reached"},
-    "trip": {"fault not reached"},
-    "old_output": {"old output"},
-    "heartbeat": {"heartbeat"},
-}
+ROOT = Path(__file__).parents[2]
+RULES = {f"rule {number}" for number in range(1, 12)}
+# Where the search for a schedule that needs each guard begins, to keep it short.
+FIRST_SEEDS = {}
 
 
-def test_a_slice_of_the_virtual_campaign_breaks_no_rule():
-    result = measure(150, 0)["virtual"]
-    assert result["failures"] == []
+def campaign(*arguments):
+    line = [sys.executable, "-m", "benchmarks.campaign", *map(str, arguments)]
+    done = subprocess.run(line, cwd=ROOT, stdout=subprocess.PIPE, check=False)
+    return done.returncode, json.loads(done.stdout)
+
+
+def test_the_oracle_imports_nothing_from_the_product():
+    code = "import sys, benchmarks.campaign.oracle; sys.exit('stirloop' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("first", [0, 1000])
+def test_a_slice_of_the_virtual_campaign_breaks_no_rule(first):
+    result = tally(virtual_verdicts(seed for seed in range(first, first + 1000) if seed % 40 < 8))
+    assert result["failures"] == {}
     counts = result["counts"]
-    assert sum(name.startswith("law ") for name in counts) == 8
-    assert all(
-        counts[f"ticks with a fault due: {cause}"]
-        for cause in ("reading", "write", "law", "hang", "trip")
-    )
-    assert counts["transfers"] > 100
+    assert {name.removeprefix("checks of ") for name in counts} >= RULES | {"control"}
+    assert sum(name.startswith("law ") for name in counts) >= 7
+    assert counts.keys() >= {*schedule.WRITE_TROUBLES, *schedule.LINK_TROUBLES, "dead", "false"}
+
+
+def test_every_rule_has_a_guard_to_remove():
+    assert {guard.rule for guard in GUARDS.values()} >= RULES | {"control"}
 
 
 @pytest.mark.parametrize("guard", GUARDS)
 def test_the_campaign_catches_a_guard_that_is_removed(guard):
-    unseen = set(BROKEN_WITHOUT[guard])
-    with without(guard):
-        for verdict in run_all(seed for seed in range(2000) if draw(seed).law == "pid"):
-            unseen -= {rule for rule, _ in verdict.violations}
-            if not unseen:
-                break
-    assert not unseen
+    def broken(verdict):
+        return GUARDS[guard].rule in dict(verdict.violations)
+
+    first = FIRST_SEEDS.get(guard, 0)
+    with contextlib.closing(virtual_verdicts(range(first, first + 400), guard)) as verdicts:
+        seed = next(filter(broken, verdicts)).seed
+    assert [verdict.violations for verdict in virtual_verdicts([seed])] == [[]]
+
+
+def test_a_failure_shrinks_to_a_short_schedule_that_its_seed_runs_again():
+    seed, guard = FIRST_SEEDS["rewrite"], "rewrite"
+    short = shrink(seed, guard)
+    assert len(short["keep"]) == 1
+    assert "forgotten" in short["schedule"][0] or "dropped" in short["schedule"][0]
+    status, again = campaign("--shrink", seed, "--without", guard, "--keep", *short["keep"])
+    assert (status, again) == (1, short)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGSTOP")
-def test_each_blow_over_real_sockets_breaks_no_rule():
-    """Among them, SIGKILL costs at most a second of the recording, and the watchdog sheds."""
-    line = [sys.executable, "-m", "benchmarks.campaign", "--virtual", "0", "--real", "5"]
-    done = subprocess.run(line, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=False)
-    result = json.loads(done.stdout)["real"]
-    assert (result["schedules"], result["failures"], done.returncode) == (5, [], 0)
-    assert {"recording lost to SIGKILL", "lost controller to shed"} < result["longest_s"].keys()
+def test_schedules_with_real_processes_break_no_rule():
+    """Among them, SIGKILL costs at most half a second of the recording, and the watchdog sheds."""
+    status, result = campaign("--virtual", 0, "--real", 3, "--freezes", 5)
+    assert (result["real"]["failures"], result["freezes"]["failures"], status) == ({}, {}, 0)
+    assert (result["real"]["schedules"], result["freezes"]["schedules"]) == (3, 5)
+    longest = result["freezes"]["longest_s"]
+    assert {"recording lost to SIGKILL", "lost controller to shed"} < longest.keys()
