@@ -276,7 +276,7 @@ class _LoopOracle:
             return
         unseen = troubled and situation.on(channel.read_at, since, time) != troubled
         beats = self._evidence.beats[link]
-        beating = bisect.bisect(beats, time) > bisect.bisect(beats, time - 1.0)
+        beating = bisect.bisect(beats, time) > bisect.bisect(beats, max(time - 1.0, since))
         if not self._plant.links[link].heartbeat:
             beating = channel.safe is not None and not troubled
         if unseen or (

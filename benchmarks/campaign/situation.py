@@ -57,7 +57,9 @@ class Situation:
         self.troubles = [item for item in self._all if self._concerns(item, wired, links)]
         self._delaying = [item for item in self.troubles if item.kind in _DELAYING]
         self._hangs = [item for item in self.troubles if item.kind == "hangs"]
-        self._counted = any(plant.links[link].counter for link in links)
+        # A run gives every link's counter a moment before its first tick.
+        self._counted = any(link.counter for link in plant.links.values())
+        self._own_counter = any(plant.links[link].counter for link in links)
         self.ride = (loop.ride_through + 2) * loop.sample
         self.asks = self._asks()
         self.mode_asks = [ask for ask in self.asks if "mode" in ask.change]
@@ -204,7 +206,7 @@ class Situation:
             return ""
         since = time - self.ride - self.delay(time - self.ride, time)
         slow = {self.loop.analyser} & self.tags
-        begun = life.start + self._counted * (STALE_AFTER + self._proof)
+        begun = life.start + self._counted * self._proof + self._own_counter * STALE_AFTER
         for tags, start in ((self.tags - slow, since), (slow, since - plants.ANALYSER_INTERVAL)):
             if start >= begun and self.unreadable(start, time, tags):
                 return "readings"

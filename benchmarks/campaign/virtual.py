@@ -124,8 +124,10 @@ class _Trial:
             while start < restart.start:
                 with contextlib.closing(self.loop):
                     self.loop = VirtualLoop(start)
-                life = self.loop.run_until_complete(self._live(restart))
-                start = life.end + restart.outage if life else self.loop.time() + _RETRY_S
+                if life := self.loop.run_until_complete(self._live(restart)):
+                    start = life.end + restart.outage
+                    break
+                start = self.loop.time() + _RETRY_S
         self.loop.close()
 
     async def _live(self, restart: Restart) -> Life | None:

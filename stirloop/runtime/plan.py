@@ -196,13 +196,13 @@ class Plan:
             models = [self.model, *(loop.model for loop in loops.values())]
             wiring.check_tags(self.links, models, problems)
         problems.raise_any()
-        counters = [link.plant_heartbeat for link in self.links.values()]
+        counters = {signal: self.links[x].plant_heartbeat for signal, x in self.link_of.items()}
+        waits = {signal: tag.stale_after or 0.0 for signal, tag in counters.items() if tag}
+        waits |= {measured(signal): seconds for signal, seconds in waits.items()}
         for loop in loops.values():
             loop.changes.sort(key=lambda item: item.time)
             wiring.wire_inputs(loop, self.link_of, settings)
-            loop.counter_wait = max(
-                (tag.stale_after or 0.0 for tag in counters if tag), default=0.0
-            )
+            loop.counter_waits = waits
         if loops:
             fastest = min(loops.values(), key=lambda loop: loop.settings.sample_time)
             fastest.stop_when = settings.stop_when

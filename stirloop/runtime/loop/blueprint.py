@@ -75,8 +75,8 @@ class Blueprint:
     """Input to the link that it is written on, which is empty for an inner loop's setpoint."""
     permits: Mapping[str, str] = field(default_factory=dict)
     """Input to the signal that permits writing it, if there is one."""
-    counter_wait: float = 0.0
-    """How long the plant's counters may take to show that they are alive."""
+    counter_waits: Mapping[str, float] = field(default_factory=dict)
+    """Signal to how long its link's counter may take to show that the plant is alive."""
     follows: Sequence[str] = ()
     cascaded: dict[str, str] = field(default_factory=dict)
     """Controlled output to the loop that sets its setpoint."""

@@ -98,7 +98,7 @@ class Loop:
         self.port = plugs.port
 
         self._truth, self._heartbeats = plugs.truth, plugs.heartbeats
-        self._counter_wait = blueprint.counter_wait
+        self._counter_waits = blueprint.counter_waits
         self._stop_when = parts.stop_when
         self._stop_places = parts.measured_at(parts.stop_when.signals if parts.stop_when else ())
         self._inputs = len(settings.manipulate)
@@ -207,7 +207,7 @@ class Loop:
         for law, state in zip(self.laws, saved["laws"], strict=True):
             if state:
                 law.regulator.resume(state)
-        self.sensing.resume(self._counter_wait, remembers=all(saved["laws"]))
+        self.sensing.resume(self._counter_waits, remembers=all(saved["laws"]))
         # The first tick may be a whole sample away, and another crash may come before it.
         self._save(saved)
 

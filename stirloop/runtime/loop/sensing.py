@@ -29,15 +29,16 @@ class Sensing:
         self._bad_run = 0
         self._awaited = set(essential) & intervals.keys()
         self._results: dict[int, float] = {}
-        self._grace, self._grace_until = 0.0, math.inf
+        self._waits: Mapping[str, float] = {}
+        self._began = math.inf
         self.readings = Readings.NOT_YET
         self.lacking: list[Alarm] = []
         """Of the essential signals that the loop has no value for."""
         self.fault: Alarm | None = None
 
-    def resume(self, grace: float, remembers: bool) -> None:
-        """The first readings may take `grace` seconds. A law that `remembers` awaits no analyser."""
-        self._grace = grace
+    def resume(self, waits: Mapping[str, float], remembers: bool) -> None:
+        """A signal's first reading may take its `waits`. A law that `remembers` awaits no analyser."""
+        self._waits = waits
         if remembers:
             self._awaited.clear()
 
@@ -53,10 +54,10 @@ class Sensing:
             if (alarm := self._watch(name, reading, value, time)) and name in self._essential:
                 self.lacking.append(alarm)
         starting = self.readings is Readings.NOT_YET
-        self._grace_until = min(self._grace_until, time + self._grace)
-        counts = self.lacking and not (starting and time < self._grace_until)
-        self._bad_run = self._bad_run + 1 + missed if counts else 0
-        self.fault = self.lacking[0] if self._bad_run > self._patience else None
+        self._began, waits = min(self._began, time), self._waits if starting else {}
+        overdue = [x for x in self.lacking if time - self._began >= waits.get(x.signal, 0.0)]
+        self._bad_run = self._bad_run + 1 + missed if overdue else 0
+        self.fault = overdue[0] if self._bad_run > self._patience else None
         if not self.lacking:
             self.readings = Readings.COMPLETE
         elif not starting:
