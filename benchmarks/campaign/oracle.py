@@ -18,6 +18,8 @@ from benchmarks.campaign.situation import Situation
 
 _AGREES = 0.02 * (HIGH - LOW) + 1e-3
 _STOP_WITHIN, _ANSWER_WITHIN = 21.0, 1.0
+_BACK_WITHIN = 0.7
+"""A device that returns this soon after the stop can be reached."""
 _SETTLED_AFTER, _SETTLED = 36.0, 1.0
 # Twice the integral of the error that takes the gentlest tuning across a whole deadband.
 _STALLED = 60.0
@@ -168,10 +170,10 @@ class _LoopOracle:
         for seen, _ in situation.must_trip if channel.safe else ():
             since = seen - self._loop.sample - situation.delay(seen, seen, hangs=False)
             late = seen - since > self._loop.sample + 2 * self._evidence.slack
-            if not late and not situation.write_troubles(channel.input, since, seen):
-                if self._is_entrusted(channel, since, seen):
-                    detail = f"{channel.input} is still {self._held(channel, seen):g} after a trip"
-                    self._require(self._is_safe(channel, seen), "rule 2", seen, detail)
+            troubled = late or situation.write_troubles(channel.input, since, seen)
+            if not troubled and self._is_entrusted(channel, since, seen):
+                detail = f"{channel.input} is still {self._held(channel, seen):g} after a trip"
+                self._require(self._is_safe(channel, seen), "rule 2", seen, detail)
 
     def _write(self, channel: Channel, write: Write) -> None:
         situation, (time, value, before) = self._is, write
@@ -243,23 +245,26 @@ class _LoopOracle:
             rule = "rule 4" if any(x.start < 0 for x in situation.troubles) else "control"
             rule = "rule 8" if life.resumed and shown != "fault" else rule
             self._require(shown == due, rule, time, f"is in {shown}, with no cause to leave {due}")
-        if shown and (fired := situation.tripped_since(time)) is not None:
-            if fired + situation.delay(fired, time) < time and time > situation.next_tick(
-                life.start
-            ):
-                rule = "rule 3" if self._shows_fault(fired) else "rule 2"
-                self._require(shown == "fault", rule, time, f"is in {shown} after a trip")
-        for channel in self._loop.channels if shown else ():
-            if channel.output not in self._driven and time > situation.next_tick(life.start):
-                goals = situation.settings(time, "setpoint", channel.output, channel.setpoint)
-                goal = self._row(life, time, f"{channel.output}.setpoint")
-                self._require(
-                    goal in goals, "rule 8", time, f"has the setpoint {goal}, not {goals}"
-                )
+        if shown and time > situation.next_tick(life.start):
+            self._claims(life, time, shown)
         for channel in self._loop.wired:
             self._attended(life, channel, time)
             if due in ("auto", "manual"):
                 self._in_force(life, channel, time, due, recorded)
+
+    def _claims(self, life: Life, time: float, shown: str) -> None:
+        situation, delay = self._is, self._is.delay(time, time)
+        fired = situation.tripped_since(time)
+        if fired is not None and fired + situation.delay(fired, time) < time:
+            rule = "rule 3" if self._shows_fault(fired) else "rule 2"
+            self._require(shown == "fault", rule, time, f"is in {shown} after a trip")
+        for channel in (x for x in self._loop.channels if x.output not in self._driven):
+            goal = self._row(life, time, f"{channel.output}.setpoint")
+            held = any(
+                goal in situation.settings(moment, "setpoint", channel.output, channel.setpoint)
+                for moment in (time, time + delay)  # a row bears the time at which its tick began
+            )
+            self._require(held, "rule 8", time, f"has the setpoint {goal}, against its orders")
 
     def _attended(self, life: Life, channel: Channel, time: float) -> None:
         situation, link, sample = self._is, self._link(channel), self._loop.sample
@@ -310,11 +315,11 @@ class _LoopOracle:
             detail = f"{name} is {held:g}, and {last.value:g} is not written again"
             self._require(last.time >= since, "rule 5", time, detail)
         recent = [x for x in self._writes[name] if time - 4 * sample - 3 < x.time <= time]
-        if recorded and len(recent) > 3 and changed_at < recent[0].time:
-            if all(abs(write.value - held) > 2 * _AGREES for write in recent):
-                shown = self._row(life, time, name)
-                detail = f"{name} is {held:g}, but recorded as {shown:g}"
-                self._require(abs(shown - held) <= _AGREES, "rule 5", time, detail)
+        ignored = all(abs(write.value - held) > 2 * _AGREES for write in recent)
+        if recorded and ignored and len(recent) > 3 and changed_at < recent[0].time:
+            shown = self._row(life, time, name)
+            detail = f"{name} is {held:g}, but recorded as {shown:g}"
+            self._require(abs(shown - held) <= _AGREES, "rule 5", time, detail)
         self._heartbeat(channel, since, time)
         if due == "manual":
             self._manual_value(channel, time)
@@ -322,11 +327,12 @@ class _LoopOracle:
     def _heartbeat(self, channel: Channel, since: float, time: float) -> None:
         link = self._link(channel)
         users = [x for x in self._all.values() if link in map(self._link, x.loop.wired)]
-        if self._plant.links[link].heartbeat and not any(x.troubles for x in users):
-            if all(x.due_mode(t) in ("auto", "manual") for x in users for t in (since, time)):
-                beats = self._evidence.beats[link]
-                beating = bisect.bisect(beats, time) > bisect.bisect(beats, since)
-                self._require(beating, "control", time, f"{link} has lost its heartbeat")
+        if not self._plant.links[link].heartbeat or any(x.troubles for x in users):
+            return
+        if all(x.due_mode(t) in ("auto", "manual") for x in users for t in (since, time)):
+            beats = self._evidence.beats[link]
+            beating = bisect.bisect(beats, time) > bisect.bisect(beats, since)
+            self._require(beating, "control", time, f"{link} has lost its heartbeat")
 
     def _manual_value(self, channel: Channel, time: float) -> None:
         situation, asked = self._is, self._is.asked(time)
@@ -354,10 +360,11 @@ class _LoopOracle:
                 situation.on(tag, time - 9, time) for tag in (channel.input, channel.read_at)
             )
             narrowed = any("limits" in ask.change for ask in situation.asks)
-            if write and write.time > time - 0.01 and not spoilt and not narrowed:
-                if write is not self._writes[channel.input][0]:
-                    move = abs(write.value - write.before)
-                    self._require(move <= 0.01 * (HIGH - LOW), "transfer", time, f"bumped {move:g}")
+            if spoilt or narrowed or not write or write is self._writes[channel.input][0]:
+                continue
+            if write.time > time - 0.01:
+                move = abs(write.value - write.before)
+                self._require(move <= 0.01 * (HIGH - LOW), "transfer", time, f"bumped {move:g}")
 
     def _regulation(self, channel: Channel, times: list[float], due: list[str]) -> None:
         situation, name = self._is, channel.input
@@ -412,7 +419,7 @@ class _LoopOracle:
                 item.target in (channel.input, link, f"{link}/{unit}")
                 and item.kind not in ("halted", "bad")
                 and item.start <= life.end
-                and time <= item.end
+                and time + _BACK_WITHIN * self._speed <= item.end
                 for item in situation.write_troubles(channel.input, time, life.end)
             ):
                 self._require(safe, "rule 10", time, f"{left}, though it could be reached")

@@ -93,7 +93,8 @@ def draw_schedule(seed: int, plant: Plant, laws_fail: bool = True) -> Schedule:
         items.append(_order(chance, plant, victim(), moment(), 30.0 + 2 * number))
     if chance.random() < 0.15:  # a device dies just before the stop
         link, unit = plant.places[chance.choice(sorted(plant.reads(victim())))]
-        items.append(Trouble("dead", f"{link}/{unit}", end - 0.01, end + 99))
+        kind, target = chance.choice((*[("dead", f"{link}/{unit}")] * 3, ("lost", link)))
+        items.append(Trouble(kind, target, end - 0.01, end + chance.choice((0.5, 99, 99))))
     for time in sorted(moment() for _ in range(chance.choice((0, 0, 0, 1, 1, 2))))[::-1]:
         outage = chance.choice((0.5, 2.0, 3.25, RESUME_WITHIN + 9))
         items = [_postponed(item, time, outage) for item in items]

@@ -274,8 +274,19 @@ class Situation:
             return loop.law != "batch_target"
         brief = item.end - item.start + 2 * self._evidence.slack < loop.ride_through * loop.sample
         alone = len(self.troubles) == 1 and item.start > self.lives[-1].start + 12
+        # A loop that has not yet written does not ride through, but waits.
+        taking_over = self._inner or any(
+            ask.earliest <= item.end + loop.sample and item.start <= ask.latest + loop.sample
+            for ask in self.mode_asks
+        )
         ridden = "bad", "uncertain", "out_of_range", "refused", "raises", "diverges"
-        return brief and alone and item.kind in ridden and item.target != loop.analyser
+        return (
+            brief
+            and alone
+            and not taking_over
+            and item.kind in ridden
+            and item.target != loop.analyser
+        )
 
     def _crowded(self, tag: str, start: float, end: float) -> bool:
         """Whether its request may have found the line taken."""

@@ -84,11 +84,14 @@ class Link:
         """Give the plant's counter, if it has one, this long to show that it is alive."""
         clock = asyncio.get_running_loop().time
         deadline = clock() + seconds
-        while self._plant_heartbeat and not self._counts and not self.trouble:
-            await self.read((), self._now())
-            if self._counts or clock() >= deadline:
-                return
+        if (counter := self._plant_heartbeat) is None:
+            return
+        await self.read((), self._now())
+        while not (self._counts or self.trouble or clock() >= deadline):
             await asyncio.sleep(_COUNTER_POLL_S)
+            await self.read((), self._now())
+        # A run's clock has yet to start, and a resumed one will not start from zero.
+        self._screens[counter] = Screen(self._points[counter].tag)
 
     async def probe(self) -> dict[str, tuple[Reading, str]]:
         """For each point's key, its reading and why it could not be written. Writes nothing."""

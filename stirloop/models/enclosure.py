@@ -95,7 +95,14 @@ def _divide(a: Interval, b: Interval) -> Interval:
 
 def _power(a: Interval, b: Interval) -> Interval:
     monotonic = a[0] >= 0 or (a[0] == a[1] and b[0] == b[1])
-    return _at_corners(math.pow)(a, b) if monotonic else ANYTHING
+    return _at_corners(_raised)(a, b) if monotonic else ANYTHING
+
+
+def _raised(base: float, exponent: float) -> float:
+    try:
+        return math.pow(base, exponent)
+    except OverflowError:
+        return -math.inf if base < 0 and exponent % 2 else math.inf
 
 
 def _wave(function: Callable[[float], float]) -> _Operation:

@@ -38,11 +38,11 @@ class Changes:
         change = Change.parse(table)
         loop = self._loops[loop_for(self._plan.loops, name, change)]
         before = loop.orders.planned()
-        after = before.after(change, loop.laws[0].regulator)
+        before.after(change, loop.laws[0].regulator)
         self._refuse_cascaded(loop, change)
         if not force:
             self._refuse_slips(loop, change)
-        doubts = slips.risky_limits(after.inputs, after.limits, before.limits, after.model)
+        doubts = slips.risky_limits(change.limits, before.inputs, before.model)
         warnings = [f"{signal}: {text}" for signal, text in doubts]
         if change.setpoint or change.tuning:
             warnings += await self._with_design(loop, table, change, source, force)
@@ -56,36 +56,43 @@ class Changes:
         if change.mode == "auto" and self._tunings and not change.tuning:
             message = "cannot be checked while a tuning is being designed; give the mode alone"
             raise InputError(message, "setpoint")
-        seen, taken = _history(loop), ""
-        designing = asyncio.create_task(self._design(loop, table, change, source, force))
+        seen, taken = _history(loop), list[str]()
+
+        def accept(prepared: Prepared) -> None:
+            if not self._is_running():
+                raise InputError("the run has ended")
+            if change.mode and not taken and _history(loop) != seen:
+                message = "a trip or another mode came while this was being checked; ask again"
+                raise InputError(message, "mode")
+            loop.accept(prepared.without(*taken))
+
+        designing = asyncio.create_task(self._design(loop, table, source, force, accept))
         try:
             if change.mode in ("manual", "advisory"):  # taking over from the law is urgent
                 await asyncio.wait([designing], timeout=_MODE_WAITS_S)
-                if not designing.done() and _history(loop) == seen and self._is_running():
+                if not designing.done():
                     quick = {key: table[key] for key in _QUICK_KEYS if key in table}
-                    loop.accept(loop.orders.prepare(quick, source))
-                    taken = ", ".join(quick)
-            prepared, warnings = await designing
-            if not self._is_running():
-                raise InputError("the run has ended")
-            if taken:
-                prepared = prepared.without(*_QUICK_KEYS)
-            elif change.mode and _history(loop) != seen:
-                message = "a trip or another mode came while this was being checked; ask again"
-                raise InputError(message, "mode")
-            loop.accept(prepared)
+                    accept(loop.orders.prepare(quick, source))
+                    taken += quick
+            return await designing
         except InputError as error:
-            raise InputError(f"{error}\nonly {taken} changed") if taken else error from None
+            if taken:
+                raise InputError(f"{error}\nonly {', '.join(taken)} changed") from None
+            raise
         finally:
             designing.cancel()
-        return warnings
 
     async def _design(
-        self, loop: Loop, table: Mapping[str, Any], change: Change, source: str, force: bool
-    ) -> tuple[Prepared, list[str]]:
-        """One at a time, since CasADi's expressions must not be built on two threads at once."""
-        design = loop.laws[0].regulator.design
-        self._tunings += bool(change.tuning)
+        self,
+        loop: Loop,
+        table: Mapping[str, Any],
+        source: str,
+        force: bool,
+        accept: Callable[[Prepared], None],
+    ) -> list[str]:
+        """One at a time: each builds on the last, and CasADi's expressions bear only one thread."""
+        design, retunes = loop.laws[0].regulator.design, bool(table.get("tuning"))
+        self._tunings += retunes
         try:
             async with self._designing:
                 design.warnings.clear()
@@ -93,11 +100,12 @@ class Changes:
                 prepared = await asyncio.get_running_loop().run_in_executor(
                     _Daemons(), loop.orders.prepare, table, source
                 )
-                if change.tuning and design.runaways and not force:
+                if retunes and design.runaways and not force:
                     raise InputError(f"{min(design.runaways)}; {_FORCE}", "tuning")
-                return prepared, list(design.warnings)
+                accept(prepared)
+                return list(design.warnings)
         finally:
-            self._tunings -= bool(change.tuning)
+            self._tunings -= retunes
 
     def _refuse_cascaded(self, loop: Loop, change: Change) -> None:
         for signal, outer in self._plan.loops[loop.name].cascaded.items():

@@ -62,6 +62,7 @@ class Execution(Session):
         self._resumption: Resumption | None = None
         self._problems: list[str] = []
         self._heartbeats = Heartbeats()
+        self._advancing = asyncio.Lock()
         self._claimed = plan.sources.path if self._paced else None
         self._clock: Clock = (
             WallClock(self.speed)
@@ -238,7 +239,8 @@ class Execution(Session):
             await asyncio.sleep(POLL_S)
             return self._clock.now()
         time = self.time + polls * min(loop.sample_time for loop in self.loops.values())
-        await self._advance_served(time)
+        async with self._advancing:  # each link asks for itself
+            await self._advance_served(time)
         return time
 
     async def _pause(self, seconds: float) -> float:

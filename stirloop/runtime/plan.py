@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from stirloop.base import capacity
 from stirloop.base.errors import InputError, Problems
+from stirloop.controllers.settings import LimitSettings
 from stirloop.drivers.link import Link
 from stirloop.drivers.registry import parse_link
 from stirloop.drivers.settings import LinkSettings, Tag
@@ -85,15 +86,13 @@ class Plan:
                 break
         for text in slips.idle_trips(parts.trips, self.links, self.model or loop.model):
             parts.warnings.append(f"loops.{name}.faults.trip: {text}")
-        planned, inputs = parts.configuration, loop.settings.manipulate
-        for signal, text in slips.risky_limits(inputs, planned.limits, None, loop.model):
-            parts.warnings.append(f"loops.{name}.manipulate.{signal}: {text}")
+        inputs = loop.settings.manipulate
+        tables: dict[str, Mapping[str, LimitSettings]] = {f"loops.{name}.manipulate": inputs}
         for item, (_, event) in zip(loop.changes, parts.scheduled, strict=True):
-            before, planned = planned, planned.after(event.change, parts.regulators[0])
-            for signal, text in slips.risky_limits(
-                inputs, planned.limits, before.limits, loop.model
-            ):
-                parts.warnings.append(f"{item.key}.limits.{signal}: {text}")
+            tables[f"{item.key}.limits"] = event.change.limits
+        for key, limits in tables.items():
+            for signal, text in slips.risky_limits(limits, inputs, loop.model):
+                parts.warnings.append(f"{key}.{signal}: {text}")
         return parts
 
     def warnings(self, built: Mapping[str, Parts]) -> list[tuple[str, str]]:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from stirloop.base.durations import format_duration
-from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.operating import describe
+from stirloop.controllers.settings import LimitSettings
 from stirloop.models.condition import Condition
 from stirloop.models.enclosure import ANYTHING, Interval
 from stirloop.models.model import Model
@@ -52,26 +52,23 @@ def idle_trips(trips: Sequence[Condition], links: Links, model: Model | None) ->
             if idle := trip.never_holding(ranges):
                 names = " or ".join(dict.fromkeys(name for part in idle for name in part))
                 part = "a part of " if len(idle) < trip.alternatives else ""
-                yield f"{part}{trip.text} can never fire: it holds {why.format(names or 'anything')}"
+                where = why.format(names or "anything")
+                yield f"{part}{trip.text} can never fire: it holds {where}"
                 break
 
 
 def risky_limits(
-    names: Iterable[str],
-    limits: Sequence[InputLimits],
-    before: Sequence[InputLimits] | None,
-    model: Model | None,
+    given: Mapping[str, LimitSettings], before: Mapping[str, LimitSettings], model: Model | None
 ) -> Iterator[tuple[str, str]]:
-    """Each input's name, with what is doubtful in those of its limits that differ from `before`."""
+    """Each input's name, with what is doubtful in the limits that are given for it."""
     variables = {item.name: item for item in model.inputs} if model else {}
-    for place, (name, new) in enumerate(zip(names, limits, strict=True)):
-        old = before[place] if before else None
+    for name, new in given.items():
         if known := variables.get(name):
-            if new.low < known.min and (old is None or new.low != old.low):
-                yield name, f"min = {new.low:g} is below the model's {known.min:g}"
-            if new.high > known.max and (old is None or new.high != old.high):
-                yield name, f"max = {new.high:g} is above the model's {known.max:g}"
-        if old and old.safe is not None and new.safe is None:
+            if new.min is not None and new.min < known.min:
+                yield name, f"min = {new.min:g} is below the model's {known.min:g}"
+            if new.max is not None and new.max > known.max:
+                yield name, f"max = {new.max:g} is above the model's {known.max:g}"
+        if before[name].safe is not None and before[name].merged(new).safe is None:
             yield name, "has no safe value any more, so a fault or a stop leaves it as it is"
 
 

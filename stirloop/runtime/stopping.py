@@ -15,7 +15,7 @@ _MARGIN_S = 1.0
 _SHORTEST_FIRST_TRY = 0.2  # in time-outs
 # A readback that closes this share of its gap is an actuator on its way.
 _CLOSING = 0.01
-_POLLS_BEFORE_REWRITING = 5
+_REWRITE_S = 0.5
 
 
 @dataclass
@@ -26,6 +26,7 @@ class _SafeValue:
     gap: float = math.inf
     """The nearest that its readback has come."""
     moving: bool = False
+    retries: int = 0
     trouble: str = "there was no time to send it"
 
     @property
@@ -71,44 +72,58 @@ class SafeStop:
     async def _make_safe(self, link: Link | None, values: list[_SafeValue]) -> None:
         timeout = link.timeout if link else _MARGIN_S
         # A quick round first: devices that are dead must not use up the time of those behind them.
-        for patience in (timeout * max(1 / len(values), _SHORTEST_FIRST_TRY), None):
-            reachable = True
-            for value in (value for value in values if not value.is_sent):
-                # One attempt to connect for each round, or a dead link would cost one per input.
-                reachable = reachable and (link is None or await link.try_everything())
+        share = max(1 / len(values), _SHORTEST_FIRST_TRY)
+        patience = min(share * timeout, self._within / 2 / len(values))
+        if link is None or await link.try_everything():
+            for value in values:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(patience if link and len(values) > 1 else None):
                         await self._send(value, self._time)
-        await self._confirm([value for value in values if value.is_sent], 2 * timeout + _MARGIN_S)
+        await self._see_through(link, values, 2 * timeout + _MARGIN_S)
+
+    async def _see_through(
+        self, link: Link | None, values: list[_SafeValue], patience: float
+    ) -> None:
+        """Until each has had a full try, and for `patience` seconds no readback has come nearer."""
+        clock, time = asyncio.get_running_loop().time, self._time
+        idle = 0.0
+        for poll in range(1, math.ceil(self._within / POLL_S)):
+            began = clock()
+            for value in (value for value in values if value.is_sent):
+                await self._read_back(value, time)
+            if not (values := [value for value in values if value.trouble]):
+                return
+            if any(value.moving for value in values):
+                idle = 0.0
+            elif idle > patience and all(value.retries for value in values):
+                return
+            reachable = link is None or await link.try_everything()
+            for value in values:  # a device may have dropped the write
+                if not reachable:
+                    value.retries, value.trouble = value.retries or 1, "its link is down"
+                elif (
+                    value.is_sent and not value.moving and idle >= _REWRITE_S * (value.retries + 1)
+                ):
+                    value.retries += 1
+                    await self._send(value, time)
+            # One at a time, so that the others are looked after in between.
+            if reachable and (unsent := [value for value in values if not value.is_sent]):
+                value = min(unsent, key=lambda value: value.retries)
+                value.retries += 1
+                await self._send(value, time)
+                idle *= not value.is_sent
+            idle += POLL_S + clock() - began
+            time = await self._later(poll)
 
     async def _send(self, value: _SafeValue, time: float) -> None:
         if not value.is_sent:
             value.trouble = "no reply"
         (written,) = await value.loop.port.write([value.demand], time, ())
         if written.outcome is Outcome.APPLIED:
+            value.trouble = value.trouble if value.is_sent else "it was not read back"
             value.acknowledged = written.value
-            value.trouble = value.trouble if value.gap < math.inf else "it was not read back"
         elif not value.is_sent:
             value.trouble = written.reason or "it was refused"
-
-    async def _confirm(self, values: list[_SafeValue], patience: float) -> None:
-        """For as long as any readback keeps coming nearer, and `patience` seconds more."""
-        clock, time = asyncio.get_running_loop().time, self._time
-        idle = 0.0
-        for poll in range(1, math.ceil(self._within / POLL_S)):
-            began = clock()
-            for value in values:
-                await self._read_back(value, time)
-            if not (values := [value for value in values if value.trouble]):
-                return
-            if any(value.moving for value in values):
-                idle = 0.0
-            elif (idle := idle + POLL_S + clock() - began) > patience:
-                return
-            for value in values if poll % _POLLS_BEFORE_REWRITING == 0 else ():
-                if not value.moving:  # the device may have dropped the write
-                    await self._send(value, time)
-            time = await self._later(poll)
 
     async def _read_back(self, value: _SafeValue, time: float) -> None:
         loop, name = value.loop, value.demand.name

@@ -37,6 +37,8 @@ def holds(text, **known):
         ("1 < a < b", 0, False),
         ("sqrt(a) > 1", -1, None),
         ("1 / a > 1", 0, True),
+        ("10^a > 5", 400, True),
+        ("exp(a) > 5", 3276, True),
     ],
 )
 def test_it_is_judged_on_what_is_known(text, a, expected):

@@ -91,6 +91,7 @@ async def test_taking_over_by_hand_does_not_wait_for_the_tuning_beside_it(tmp_pa
         await until(lambda: session.loops["heat"].mode == "manual")
         slow_design.set()
         await asking
+        await until(lambda: not session.loops["heat"].orders.pending)
     made = [change for _, change in changes(Recording(task.result()))]
     assert made == [{"mode": "manual"}, {"tuning": {"gain": 2}}]
 
@@ -106,6 +107,31 @@ async def test_auto_with_a_tuning_does_not_undo_what_came_during_its_design(tmp_
         slow_design.set()
         with pytest.raises(InputError, match="another mode came"):
             await asking
+
+
+async def test_two_tunings_given_together_both_count(tmp_path):
+    async with running(session := execution(tmp_path, endless(**STEADY))) as task:
+        tunings = {"gain": 2}, {"integral_time": "9 s"}
+        await asyncio.gather(*(session.change(None, {"tuning": x}, "operator") for x in tunings))
+        await until(lambda: not session.loops["heat"].orders.pending)
+    settings = session.loops["heat"].law.regulator.law.settings
+    assert (settings.gain, settings.integral_time) == (2, 9)
+    await assert_replays(task.result())
+
+
+async def test_a_tuning_that_waits_at_the_stop_runs_no_code_and_is_resumed(tmp_path, monkeypatch):
+    file = write(tmp_path, endless(sample_time="1000 s", integral_time="5 h"))
+    with monkeypatch.context() as patch:
+        async with running(session := execution(tmp_path, file)) as task:
+            await session.change(None, {"tuning": {"gain": 0.5}}, "operator")
+            patch.setattr(Pid, "start", lambda law: 1 / 0)
+    assert [e.data["applied"] for e in Recording(task.result()).events if e.kind == "safe"] == [
+        True
+    ]
+    resumed = execution(tmp_path, file, resume=True)
+    resumed.stop()
+    await resumed.run()
+    assert resumed.loops["heat"].orders.planned().table["gain"] == 0.5
 
 
 async def test_the_inner_setpoint_of_a_working_cascade_cannot_be_set(tmp_path):

@@ -94,6 +94,16 @@ def test_lockstep_from_the_command_line_survives_a_dropped_link(tmp_path, cli):
     assert record["u"] == pytest.approx(simulate(tmp_path, run)["heat"]["u"], abs=4e-5, rel=0)
 
 
+def test_in_lockstep_the_stop_waits_for_slow_actuators_on_two_links(tmp_path):
+    run = reactor(top={"plant": {"actuators": {name: {"lag": "3 s"} for name in "uv"}}})
+    run["model"]["inputs"]["v"], run["model"]["states"]["y"] = {"initial": 0.0}, {"initial": 0.0}
+    run["model"]["derivatives"]["y"] = "v - y"
+    other = {"setpoint": {"y": 1}, "manipulate": {"v": {"min": 0, "max": 2, "safe": 0}}}
+    run["loops"]["other"] = run["loops"]["heat"] | other
+    run["links"] = {"one": link("modbus+tcp"), "two": link("modbus+tcp", ("y", "v"), specials=())}
+    assert simulate(tmp_path, run | {"duration": "8 s"}, "served").summary["passed"]
+
+
 @pytest.mark.usefixtures("_quick_plant")
 async def test_a_troubled_real_time_run_over_opc_ua_replays_bit_for_bit(tmp_path):
     events = fault(8, "slow", 12, delay="80 ms"), fault(30, "drop", 10)

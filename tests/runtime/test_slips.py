@@ -81,6 +81,8 @@ async def test_a_slip_is_refused_unless_it_is_forced(trip, change, why):
     with pytest.raises(InputError, match=f"{why}.*--force"):
         await run.set(**change)
     await run.set(force=True, **change)
+    since = run.status()["time_s"]
+    await until(lambda: run.status()["time_s"] > since + 1)
     run.stop()
     assert [made for _, made in changes(await task)] == [change]
 

@@ -206,3 +206,31 @@ def test_dead_units_do_not_keep_the_safe_value_from_a_live_one():
     assert evidence.lives[0].summary["problems"] == [
         "loop loop0: a safe value was not confirmed at the stop"
     ]
+
+
+@pytest.mark.parametrize(("kind", "target"), [("lost", "link0"), ("refused", "u00")])
+def test_the_stop_waits_for_a_device_that_is_back_in_a_moment(kind, target):
+    evidence = trial([HEAT], Trouble(kind, target, 30.1, 31.0))
+    assert evidence.held["u00"][-1][1] == 14
+    assert evidence.lives[0].summary["passed"]
+
+
+def test_a_live_unit_is_written_again_while_dead_ones_are_still_being_tried():
+    channels = tuple(Channel(f"u0{n}", f"y0{n}", 61.0) for n in range(3))
+    places = {f"u0{n}": ("link0", n + 2) for n in range(3)}
+    deaths = [Trouble("dead", f"link0/{n + 2}", 30.2, 99) for n in range(3)]
+    loops = [replace(HEAT, law="imc", channels=channels), OTHER]
+    evidence = trial(loops, *deaths, Trouble("dropped", "u10", 30.2, 30.6), places=places)
+    assert writes(evidence, "u10", start=30.2) == [14, 14]
+    assert len(evidence.lives[0].summary["problems"]) == 1
+
+
+def test_after_a_restart_a_healthy_counter_is_not_taken_for_stale():
+    evidence = trial([HEAT], Restart(10.01, "kill", 2.9), counter=True)
+    assert evidence.lives[1].alarms == []
+
+
+def test_asking_for_a_mode_while_the_cause_lasts_leaves_the_fault_an_alarm():
+    asking = Order(15.5, "loop0", {"mode": "auto"})
+    (life,) = trial([replace(HEAT, latch=False)], Trouble("bad", "y00", 5.5, 99), asking).lives
+    assert [time for time, _, name in life.alarms if name == "fault"] == [9, 16]

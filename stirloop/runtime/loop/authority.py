@@ -60,12 +60,15 @@ class Authority:
         self.inputs = self._inputs()
         self._facts = Facts(self.standing, Readings.NOT_YET, None, False, self.inputs, False)
         self.decision = decide(self._facts)
+        self._is_current = False
+        """Whether the alarms and the heartbeats still follow from `_facts`."""
 
     def order(self, mode: Mode, by_person: bool) -> None:
         self.standing = ordered(self.standing, mode, by_person)
         if self.standing.latch is Latch.NONE:
             self._journal.clear("fault")  # if it comes back, it may be for another cause
             self._journal.alarm(Kind.RESTART, "")
+            self._is_current = False
 
     def await_person(self) -> None:
         """After a restart that could not resume."""
@@ -89,8 +92,8 @@ class Authority:
         self, readings: Readings, cause: Alarm | None, following: bool, phase: Phase
     ) -> Decision:
         facts = self.standing, readings, cause, self._latching, self.inputs, following, phase
-        if facts != self._facts:  # most ticks repeat the last one's
-            self._facts = Facts(*facts)
+        if facts != self._facts or not self._is_current:  # most ticks repeat the last one's
+            self._facts, self._is_current = Facts(*facts), True
             self._adopt(decide(self._facts), cause)
         self.standing = self.decision[0]
         return self.decision
@@ -99,7 +102,7 @@ class Authority:
         """A write has failed, and the heartbeat must not wait for the next tick to stop."""
         self.review_inputs()
         self._forbid_beats(decide(self._facts._replace(standing=self.standing, inputs=self.inputs)))
-        self._facts = self._facts._replace(inputs=())
+        self._is_current = False
 
     def at_stop(self) -> Decision:
         facts = self._facts._replace(standing=self.standing, inputs=self._inputs())

@@ -65,7 +65,8 @@ class Prepared:
 
     def without(self, *keys: str) -> "Prepared":
         table = {key: value for key, value in self.table.items() if key not in keys}
-        return replace(self, table=table, change=Change.parse(table))
+        law = self.law if "tuning" in table else None
+        return replace(self, table=table, change=Change.parse(table), law=law)
 
 
 def prepare(

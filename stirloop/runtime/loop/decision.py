@@ -165,7 +165,7 @@ def needs_person(standing: Standing) -> bool:
 
 
 def ordered(standing: Standing, mode: Mode, by_person: bool) -> Standing:
-    """After a mode is asked for. If a fault's cause is still there, the next decision restores it."""
+    """After a mode is asked for. A fault whose cause is still there comes back at once."""
     if needs_person(standing) and not by_person:
         return standing
     handed_back = by_person and mode is Mode.ADVISORY  # 1

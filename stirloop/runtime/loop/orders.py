@@ -92,10 +92,13 @@ class Orders:
         return changed
 
     def take_at_stop(self, time: float) -> bool:
-        changed = bool(self.pending)
-        while self.pending:
-            self._make(self.pending.popleft(), time, at_stop=True)
-        return changed
+        """No law's code may come before the safe values, so a tuning waits on for a restart."""
+        waiting, self.pending = self.pending, deque()
+        for prepared in waiting:
+            self._make(prepared.without("tuning"), time, at_stop=True)
+            if prepared.law:
+                self.pending.append(prepared.without(*(prepared.table.keys() - {"tuning"})))
+        return bool(waiting)
 
     def modes_asked(self) -> list[Mode]:
         """Since the last call."""

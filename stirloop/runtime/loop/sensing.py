@@ -37,7 +37,7 @@ class Sensing:
         self.fault: Alarm | None = None
 
     def resume(self, waits: Mapping[str, float], remembers: bool) -> None:
-        """A signal's first reading may take its `waits`. A law that `remembers` awaits no analyser."""
+        """First readings may take their `waits`. A law that `remembers` awaits no analyser."""
         self._waits = waits
         if remembers:
             self._awaited.clear()

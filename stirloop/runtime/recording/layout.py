@@ -7,7 +7,7 @@ from typing import Any
 
 FORMAT_VERSION = 1
 BEHAVIOUR = 2
-"""Raised whenever a release may move differently on the same readings, so that a replay can say so."""
+"""Raised when a release may move differently on the same readings, so that a replay says so."""
 APPLICATION_ID = 0x5354_4C50  # "STLP"
 
 # Rows are stored in blocks, since SQLite gives up the interpreter lock for every row it inserts,
