@@ -83,6 +83,7 @@ def _as_if_good(sensing: Sensing, readings: list[Any], *when: Any) -> list[float
 GUARDS = {
     "standby": Guard("rule 1", [(authority, "decide", _no_standby)]),
     "heartbeat_veto": Guard("rule 1", [(authority.Heartbeats, "forbid", _nothing)]),
+    "left_behind": Guard("rule 1", [(authority.Authority, "inherit", _nothing)]),
     "partial_knowledge": Guard(
         "rule 2", [(Condition, "holds", lambda self, x: math.isfinite(sum(x)) and _holds(self, x))]
     ),

@@ -249,6 +249,8 @@ class _LoopOracle:
             self._claims(life, time, shown)
         for channel in self._loop.wired:
             self._attended(life, channel, time)
+            if self._is.after_failed_restart:
+                self._left_behind(channel, time)
             if due in ("auto", "manual"):
                 self._in_force(life, channel, time, due, recorded)
 
@@ -294,6 +296,26 @@ class _LoopOracle:
         if cause == "trip" and channel.safe and not troubled:
             crowded = situation.delay(since, time, hangs=False) > self._evidence.slack
             self._require(safe or crowded, "rule 2", time, detail)
+
+    def _left_behind(self, channel: Channel, time: float) -> None:
+        """By a run that was killed while it controlled, and could not be resumed."""
+        situation, link, lives = self._is, self._link(channel), self._evidence.lives
+        before = lives[[life is situation.lives[0] for life in lives].index(True) - 1]
+        changes = [x for x in self._evidence.held[channel.input] if x[0] > before.start]
+        if (
+            before.killed
+            and len(changes) > 2
+            and before.ending - 2 * self._loop.sample < changes[-1][0] < before.ending
+            and before.rows[self._loop.name]["mode"][-1:] == ["auto"]
+            and not self._is_safe(channel, time)
+            and not any(x.target in (f"{link}.permit", channel.read_at) for x in situation.troubles)
+            and not any(
+                x.order.loop == self._loop.name and before.start < x.given <= time
+                for x in self._evidence.replies
+            )
+        ):
+            beating = any(before.end < beat <= time for beat in self._evidence.beats[link])
+            self._require(not beating, "rule 1", time, f"{channel.input} was left by the last run")
 
     def _in_force(
         self, life: Life, channel: Channel, time: float, due: str, recorded: bool
@@ -362,7 +384,7 @@ class _LoopOracle:
             narrowed = any("limits" in ask.change for ask in situation.asks)
             if spoilt or narrowed or not write or write is self._writes[channel.input][0]:
                 continue
-            if write.time > time - 0.01:
+            if time - 0.01 < write.time < life.ending:
                 move = abs(write.value - write.before)
                 self._require(move <= 0.01 * (HIGH - LOW), "transfer", time, f"bumped {move:g}")
 
@@ -376,7 +398,7 @@ class _LoopOracle:
             margin = 3 * self._loop.sample + self._evidence.slack
             troubled = any(x.start <= time <= x.end + margin for x in situation.troubles)
             if mode != "auto" or troubled or goals != [last_goal]:
-                undisturbed_since = wound_since = time
+                undisturbed_since = wound_since = moved_at = time
                 last_goal, stalled = goals[-1], 0.0
                 continue
             held = self._held(channel, time)

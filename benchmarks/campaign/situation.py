@@ -120,8 +120,14 @@ class Situation:
     def may_trip(self) -> list[Span]:
         delay = self.delay(-math.inf, math.inf, hangs=False)
         frozen = [item for item in self.troubles if item.kind == "frozen"]
+        # An analyser's result stands until the next, which other trouble may keep away.
+        stands = plants.ANALYSER_CYCLE + delay if len(self.troubles) == 1 else math.inf
         return [
-            (start - delay, max([end, *(x.end for x in frozen if x.start <= end)]) + delay)
+            (
+                start - delay,
+                max([end, *(x.end for x in frozen if x.start <= end)])
+                + (stands if self.loop.analyser in group else delay),
+            )
             for group in self.loop.trip
             for start, end in self._beyond(group, margin=delay)
         ]
@@ -163,7 +169,7 @@ class Situation:
                     continue
                 if item.kind == "halted" or item.target not in (tag, *self._places(tag)):
                     begins += (STALE_AFTER + 2 * self.loop.sample) * (item.start >= 0)
-                if item.kind in _UNREADABLE and begins <= start and end <= item.end:
+                if item.kind in _UNREADABLE and begins <= start and end < item.end - 1e-6:
                     return True
         return False
 
@@ -339,7 +345,7 @@ class Situation:
         first = {"mode": "advisory" if failed else self.loop.mode}
         asks = [Ask(-math.inf, -math.inf, first, "restart" if failed else "start"), *self._orders]
         origins = [life.origin for life in self.lives]
-        people = [ask for ask in self._orders if "mode" in ask.change]
+        people = [x for x in self._orders if x.change.get("mode") in ("manual", "auto")]
         for at, name, change in self.plant.events:
             if name != self.loop.name:
                 continue
@@ -347,6 +353,12 @@ class Situation:
             latest, certain = self.next_tick(max(origins) + at), True
             if "mode" in change:  # on a live plant, it needs a person to have been there first
                 if failed and not any(ask.earliest <= latest for ask in people):
+                    continue
+                fired = [seen for seen, _ in self.must_trip if seen < earliest]
+                margin = self.loop.sample + self.delay(-math.inf, math.inf)
+                if fired and not any(
+                    x.earliest <= latest and x.latest > max(fired) - margin for x in people
+                ):
                     continue
                 sure = [ask.earliest for ask in people if ask.certain and ask.latest <= earliest]
                 since = max([self.lives[0].start, *sure])

@@ -1,5 +1,6 @@
 """Running many schedules, and shrinking one that fails."""
 
+import gc
 import logging
 import multiprocessing
 from collections import Counter
@@ -52,7 +53,7 @@ def in_parallel(seeds: range, removed: str, jobs: int) -> Iterator[Verdict]:
         seeds[at : at + SCHEDULES_PER_PLANT] for at in range(0, len(seeds), SCHEDULES_PER_PLANT)
     ]
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(jobs, context, configure_logging, (logging.CRITICAL,)) as pool:
+    with ProcessPoolExecutor(jobs, context, _begin_work) as pool:
         for verdicts in pool.map(partial(_batch, removed=removed), batches):
             yield from verdicts
 
@@ -100,6 +101,12 @@ def tally(verdicts: Iterable[Verdict]) -> dict[str, Any]:
         "longest_s": longest,
         "wall_s": round(perf_counter() - began, 1),
     }
+
+
+def _begin_work() -> None:
+    configure_logging(logging.CRITICAL)
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def _batch(seeds: range, removed: str) -> list[Verdict]:

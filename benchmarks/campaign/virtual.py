@@ -29,7 +29,7 @@ from stirloop.base.document import Document
 from stirloop.drivers.modbus.tag import ModbusTag
 from stirloop.drivers.registry import PROTOCOLS
 from stirloop.plugins import LinkError, LinkSettings, Outcome, Quality, Reading, Transport, Written
-from stirloop.runtime import execution, session
+from stirloop.runtime import execution, scheduler, session
 from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.loop import blueprint, pacing
 from stirloop.runtime.loop import loop as control_loop
@@ -76,6 +76,7 @@ def virtual_world() -> Iterator[None]:
         (execution, "real_time", lambda _: contextlib.nullcontext()),
         (execution, "_HOUSEKEEPING_S", 5.0),
         (control_loop, "perf_counter", now),
+        (scheduler, "collect_garbage", lambda idle: None),
         (session, "version", cache(session.version)),
         (blueprint, "Condition", _condition),
         (writer, "_json", _json),

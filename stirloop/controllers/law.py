@@ -136,6 +136,8 @@ class Law(ABC, Generic[SettingsT]):
         """Recorded with each move, as law.NAME."""
         self.memory: dict[str, Array] = {}
         """The law's state, changed in place, so that it can be saved and restored."""
+        self.winds_up = False
+        """Whether it lacks anti-windup on purpose, as a baseline to compare with."""
         self.drift_gain = 0.0
         """For a law with no integral of its own: the share of a corrected state's error that
         each sample adds to the model's drift."""

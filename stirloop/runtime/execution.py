@@ -28,8 +28,8 @@ from stirloop.runtime.plan import Plan
 from stirloop.runtime.realtime import one_blas_thread, real_time
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
-from stirloop.runtime.resume import Resumption, find_resumption
-from stirloop.runtime.routing import connected, route
+from stirloop.runtime.resume import Resumption, find_resumption, left_writing
+from stirloop.runtime.routing import Router, connected, route
 from stirloop.runtime.scheduler import Scheduler
 from stirloop.runtime.scores import judge
 from stirloop.runtime.session import Session
@@ -102,7 +102,7 @@ class Execution(Session):
                 self._resumption = find_resumption(self.plan, earlier, self.plant, self.speed)
             self.recorder = Recorder(options.record, self.plan.sources.contents, options.durable)
             try:
-                self._assemble(has_run_before=earlier is not None)
+                self._assemble(earlier)
                 if claimed:
                     await self.saved()  # before it takes the place of the last recording
                     await stack.enter_async_context(channel.answering(claimed, self))
@@ -133,8 +133,10 @@ class Execution(Session):
         self.links = self.plan.make_links(self._clock.now, urls)
         await stack.enter_async_context(connected(self.links.values()))
 
-    def _assemble(self, has_run_before: bool) -> None:
+    def _assemble(self, earlier: Path | None) -> None:
         resumed = self._resumption
+        lost = earlier if self.plant == "live" and not resumed else None
+        abandoned = left_writing(lost, self.plan.loops) if lost else ()
         self.describe_run(self._modes, resumed.states if resumed else {}, self.plant == "live")
         for name, warning in self.plan.warnings(self._parts):
             log.warning(warning)
@@ -142,8 +144,12 @@ class Execution(Session):
         for name, parts in self._parts.items():
             loop = Loop(self.plan.loops[name], parts, self._plugs(name, parts), self.recorder)
             self.loops[name] = loop
+            if isinstance(loop.port, Router) and self._paced and parts.trips:
+                loop.port.look_out(loop.sample_time / self.speed, loop.trips.any_holds)
+            if name in abandoned:
+                loop.authority.inherit()
             if self._options.resume and not resumed:
-                source = FAILED_RESUME if has_run_before else FIRST_START
+                source = FAILED_RESUME if earlier else FIRST_START
                 loop.orders.accept(loop.orders.prepare({"mode": "advisory"}, source))
             loop.begin(resumed.states[name] if resumed else None)
 
@@ -226,7 +232,9 @@ class Execution(Session):
             if loop.sensing.fault and loop.sensing.readings is Readings.NOT_YET:
                 lacking = "; ".join(alarm.text for alarm in loop.sensing.lacking)
                 self._problems.append(f"loop {loop.name} never had its readings: {lacking}")
-        stop = SafeStop(self.links, self.time, self._later, self.plan.settings.stop_within)
+        settings = self.plan.settings
+        patient = "stop_within" in settings.model_fields_set
+        stop = SafeStop(self.links, self.time, self._later, settings.stop_within, patient)
         try:
             self._problems += await stop.run(self.loops.values())
         finally:

@@ -87,11 +87,18 @@ class Plan:
         for text in slips.idle_trips(parts.trips, self.links, self.model or loop.model):
             parts.warnings.append(f"loops.{name}.faults.trip: {text}")
         inputs = loop.settings.manipulate
+        if self.links and any(regulator.law.winds_up for regulator in parts.regulators):
+            text = "winds up when its input saturates; it is a baseline, and not for a plant"
+            parts.warnings.append(f"loops.{name}.law: {text}")
+        for signal, settings in inputs.items():
+            if settings.cascade and settings.safe is None and parts.trips:
+                text = f"has no safe value, so after a trip loop {settings.cascade} keeps to it"
+                parts.warnings.append(f"loops.{name}.manipulate.{signal}: {text}")
         tables: dict[str, Mapping[str, LimitSettings]] = {f"loops.{name}.manipulate": inputs}
         for item, (_, event) in zip(loop.changes, parts.scheduled, strict=True):
             tables[f"{item.key}.limits"] = event.change.limits
         for key, limits in tables.items():
-            for signal, text in slips.risky_limits(limits, inputs, loop.model):
+            for signal, text in slips.risky_limits(limits, inputs, loop.model, in_file=True):
                 parts.warnings.append(f"{key}.{signal}: {text}")
         return parts
 

@@ -1,5 +1,6 @@
 """Deciding whether a restarted run may go on from its last saved state."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +31,24 @@ def find_resumption(
         return None
     log.info(f"resuming from {recording} at {format_duration(resumption.time)}")
     return resumption
+
+
+def left_writing(recording: Path, loops: Collection[str]) -> list[str]:
+    """The loops whose inputs that run may have left on the plant. Without its recording, all."""
+    try:
+        store = Store(recording)
+        states = store.states()
+    except InputError:
+        return list(loops)
+    if store.facts["plant"] != "live":
+        return []
+    made_safe = "ended" in store.facts and not store.facts.get("problems")
+    found = []
+    for name in loops:
+        saved = (states.get(name) or {}).get("supervision", {})
+        if saved.get("abandoned") or (saved.get("has_written", True) and not made_safe):
+            found.append(name)
+    return found
 
 
 def _resumption(plan: Plan, recording: Path | None, plant: str, speed: float) -> Resumption:

@@ -9,9 +9,11 @@ from collections.abc import (
     Callable,
     Collection,
     Coroutine,
+    Iterable,
     Mapping,
     Sequence,
 )
+from functools import partial
 from typing import Any, TypeVar
 
 from stirloop.base.errors import PlantUnreachableError
@@ -22,6 +24,7 @@ from stirloop.drivers.interface import (
     Quality,
     Reading,
     Written,
+    bad,
     permit_signal,
 )
 from stirloop.drivers.link import Link
@@ -33,6 +36,7 @@ T = TypeVar("T")
 
 # Long enough for a usual counter to change, so that the first tick is not lost to it.
 _COUNTER_WAIT_S = 1.1
+_NOT_AWAITED = bad("no reply yet, and a trip holds")
 
 
 class OneDriver:
@@ -53,17 +57,52 @@ class Router:
 
     def __init__(self, routes: Mapping[str, tuple[Driver, str]], links: Mapping[str, str]) -> None:
         self._routes = routes
+        self._lookout: tuple[float, Callable[[list[Reading]], bool]] | None = None
         self._written: dict[Driver, set[str]] = {}
         for name, link in links.items():
             self._written.setdefault(routes[name][0], set()).add(link)
+
+    def look_out(self, seconds: float, trips: Callable[[list[Reading]], bool]) -> None:
+        """While one link is silent, read the others this often, and go on without it on a trip."""
+        if (
+            sum(
+                not isinstance(driver, InnerLoop)
+                for driver in {d for d, _ in self._routes.values()}
+            )
+            > 1
+        ):
+            self._lookout = seconds, trips
 
     async def read(self, names: tuple[str, ...], time: float) -> list[Reading]:
         groups: dict[Driver, list[str]] = {}
         for driver, name in map(self._routes.__getitem__, names):
             groups.setdefault(driver, []).append(name)
-        answers = await _together([d.read(tuple(group), time) for d, group in groups.items()])
-        replies = dict(zip(groups, map(iter, answers), strict=True))
-        return [next(replies[self._routes[name][0]]) for name in names]
+
+        def arranged(answers: Iterable[list[Reading]]) -> list[Reading]:
+            replies = dict(zip(groups, map(iter, answers), strict=True))
+            return [next(replies[self._routes[name][0]]) for name in names]
+
+        reads = [partial(driver.read, tuple(group), time) for driver, group in groups.items()]
+        if self._lookout is None or len(names) < len(self._routes):
+            return arranged(await _together([read() for read in reads]))
+        seconds, trips = self._lookout
+        tasks = [asyncio.create_task(read()) for read in reads]
+        answers = [[_NOT_AWAITED] * len(group) for group in groups.values()]
+        silent = set(range(len(tasks)))
+        try:
+            while True:
+                await asyncio.wait(tasks, timeout=seconds)
+                done = [number for number, task in enumerate(tasks) if task.done()]
+                for number in done:
+                    answers[number] = tasks[number].result()
+                silent.difference_update(done)
+                if not silent or trips(arranged(answers)):
+                    return arranged(answers)
+                for number in done:
+                    tasks[number] = asyncio.create_task(reads[number]())
+        finally:
+            for task in tasks:
+                task.cancel()
 
     async def write(
         self, demands: Sequence[Demand], time: float, beats: Collection[str]

@@ -58,15 +58,19 @@ def idle_trips(trips: Sequence[Condition], links: Links, model: Model | None) ->
 
 
 def risky_limits(
-    given: Mapping[str, LimitSettings], before: Mapping[str, LimitSettings], model: Model | None
+    given: Mapping[str, LimitSettings],
+    before: Mapping[str, LimitSettings],
+    model: Model | None,
+    in_file: bool = False,
 ) -> Iterator[tuple[str, str]]:
     """Each input's name, with what is doubtful in the limits that are given for it."""
     variables = {item.name: item for item in model.inputs} if model else {}
+    none = (None, -math.inf, math.inf) if in_file else (None,)  # a file lifts a limit on purpose
     for name, new in given.items():
         if known := variables.get(name):
-            if new.min is not None and new.min < known.min:
+            if new.min not in none and (new.min or 0) < known.min:
                 yield name, f"min = {new.min:g} is below the model's {known.min:g}"
-            if new.max is not None and new.max > known.max:
+            if new.max not in none and (new.max or 0) > known.max:
                 yield name, f"max = {new.max:g} is above the model's {known.max:g}"
         if before[name].safe is not None and before[name].merged(new).safe is None:
             yield name, "has no safe value any more, so a fault or a stop leaves it as it is"

@@ -6,7 +6,7 @@ import math
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass
 
-from stirloop.drivers.interface import Demand, Outcome, Quality
+from stirloop.drivers.interface import Demand, Outcome, Quality, permit_signal
 from stirloop.drivers.link import Link
 from stirloop.runtime.loop.loop import Loop
 
@@ -16,6 +16,7 @@ _SHORTEST_FIRST_TRY = 0.2  # in time-outs
 # A readback that closes this share of its gap is an actuator on its way.
 _CLOSING = 0.01
 _REWRITE_S = 0.5
+_HANDED_BACK = "its link has withdrawn the permit"
 
 
 @dataclass
@@ -33,11 +34,27 @@ class _SafeValue:
     def is_sent(self) -> bool:
         return not math.isnan(self.acknowledged)
 
+    def announce(self) -> None:
+        name, wanted = self.demand[:2]
+        text, failed = f"safe value {name} = {wanted:g}", self.trouble not in ("", _HANDED_BACK)
+        if failed:
+            text += f" NOT confirmed: {self.trouble}"
+            text += "; if it is only slow, lengthen stop_within" if self.gap < math.inf else ""
+        elif self.trouble:
+            text += f" not written: {self.trouble}"
+        else:
+            rounded = f"{self.acknowledged:g}"
+            text += " written" if rounded == f"{wanted:g}" else f" written, as {rounded}"
+        self.loop.journal.announce(
+            "safe", text, serious=failed, name=name, applied=not self.trouble
+        )
+
 
 class SafeStop:
     """Links work side by side. On each, one request goes at a time, so that none is crowded out.
 
     `later` lets the plant run on for a poll, given their count, and returns the process time.
+    A `patient` stop uses all its time, even on a readback that shows no sign of coming.
     """
 
     def __init__(
@@ -46,7 +63,9 @@ class SafeStop:
         time: float,
         later: Callable[[int], Awaitable[float]],
         within: float,
+        patient: bool,
     ) -> None:
+        self._patient = patient
         self._links, self._time, self._later, self._within = links, time, later, within
 
     async def run(self, loops: Collection[Loop]) -> list[str]:
@@ -61,12 +80,8 @@ class SafeStop:
             async with asyncio.timeout(self._within):
                 await asyncio.gather(*(self._make_safe(*pair) for pair in by_link.items()))
         for value in values:
-            name, failed = value.demand.name, bool(value.trouble)
-            text = f"safe value {name} = {value.demand.value:g} "
-            text += f"NOT confirmed: {value.trouble}" if failed else "written"
-            text += "; it is on its way, so lengthen stop_within" if failed and value.moving else ""
-            value.loop.journal.announce("safe", text, serious=failed, name=name, applied=not failed)
-        failing = dict.fromkeys(value.loop.name for value in values if value.trouble)
+            value.announce()
+        failing = dict.fromkeys(x.loop.name for x in values if x.trouble not in ("", _HANDED_BACK))
         return [f"loop {name}: a safe value was not confirmed at the stop" for name in failing]
 
     async def _make_safe(self, link: Link | None, values: list[_SafeValue]) -> None:
@@ -75,11 +90,25 @@ class SafeStop:
         share = max(1 / len(values), _SHORTEST_FIRST_TRY)
         patience = min(share * timeout, self._within / 2 / len(values))
         if link is None or await link.try_everything():
+            if link and await self._is_withheld(link, min(patience, timeout / 2)):
+                for value in values:
+                    value.trouble = _HANDED_BACK
+                return
             for value in values:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(patience if link and len(values) > 1 else None):
                         await self._send(value, self._time)
-        await self._see_through(link, values, 2 * timeout + _MARGIN_S)
+        await self._see_through(
+            link, values, math.inf if self._patient else 2 * timeout + _MARGIN_S
+        )
+
+    async def _is_withheld(self, link: Link, patience: float) -> bool:
+        """The permit may have gone since the last tick, and the inputs are the plant's own then."""
+        if (permit := permit_signal(link.name)) in link.signals:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(patience):
+                    return (await link.read((permit,), self._time))[0][:2] == (0, Quality.GOOD)
+        return False
 
     async def _see_through(
         self, link: Link | None, values: list[_SafeValue], patience: float

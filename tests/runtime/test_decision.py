@@ -37,7 +37,7 @@ def everything():
 def test_no_combination_of_facts_breaks_a_rule():
     controlled = 0
     for facts in everything():
-        (asked, latch, has_written, _), made = facts.standing, decide(facts)
+        (asked, latch, has_written, *_), made = facts.standing, decide(facts)
         controls = Action.CONTROL in made.actions
         controlled += controls
         if facts.cause is TRIP or latch is Latch.TRIP:
@@ -70,6 +70,9 @@ def test_with_nothing_in_the_way_a_loop_controls_and_beats():
 def test_only_a_person_ends_a_trip_or_the_wait_after_a_restart():
     for latch, mode in itertools.product(Latch, ASKED):
         before = Standing(Mode.AUTO, latch, True)
-        assert ordered(before, mode, True) == (mode, Latch.NONE, mode is not Mode.ADVISORY, False)
-        kept = latch in (Latch.TRIP, Latch.RESTART)
-        assert ordered(before, mode, False) == (before if kept else (mode, Latch.NONE, True, False))
+        kept, advising = latch in (Latch.TRIP, Latch.HELD), mode is Mode.ADVISORY
+        left = Latch.HELD if kept and advising else Latch.NONE
+        assert ordered(before, mode, True) == Standing(mode, left, not advising)
+        assert ordered(before, mode, False) == (
+            before if kept else Standing(mode, Latch.NONE, True)
+        )

@@ -120,7 +120,7 @@ def test_a_slow_actuator_is_waited_for_and_one_that_stops_short_is_not_confirmed
     recording = simulate(tmp_path, reactor(top={"plant": {"actuators": {"u": actuator}}} | keys))
     (told,) = [event.data for event in recording.events if event.kind == "safe"]
     assert recording.summary["passed"] == told["applied"] == confirmed
-    assert ("lengthen stop_within" in told["text"]) == bool(keys)
+    assert ("lengthen stop_within" in told["text"]) != confirmed
 
 
 async def briefly(folder, file, *changes, plant="simulated", **options):

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.campaign import plants
 from benchmarks.campaign.oracle import judge
 from benchmarks.campaign.plants import Channel, Link, Loop, Plant
 from benchmarks.campaign.schedule import Order, Restart, Schedule, Trouble
@@ -234,3 +235,45 @@ def test_asking_for_a_mode_while_the_cause_lasts_leaves_the_fault_an_alarm():
     asking = Order(15.5, "loop0", {"mode": "auto"})
     (life,) = trial([replace(HEAT, latch=False)], Trouble("bad", "y00", 5.5, 99), asking).lives
     assert [time for time, _, name in life.alarms if name == "fault"] == [9, 16]
+
+
+def test_advisory_after_a_trip_gives_no_event_the_control():
+    asking, recipe = Order(8.5, "loop0", {"mode": "advisory"}), [(12.0, "loop0", {"mode": "auto"})]
+    assert writes(trial([TRIPPING], EXCURSION, asking, events=recipe), start=9) == []
+
+
+@pytest.mark.parametrize(("how", "expected"), [("kill", 0), ("stop", 5)])
+def test_no_heartbeat_covers_for_an_input_that_a_dead_run_left_behind(how, expected):
+    orders = Order(37.2, "loop1", {"mode": "auto"}), Order(46.2, "loop0", {"mode": "advisory"})
+    evidence = trial([HEAT, OTHER], Restart(5.5, how, 30), *orders, end=55)
+    assert (beats(evidence, "link0", 40, 45), beats(evidence, "link0", 48, 53)) == (expected, 5)
+
+
+def test_an_inner_loop_does_not_return_to_the_setpoint_of_an_outer_one_that_has_tripped():
+    driving = (Channel("y00", "z10", 61.0, inner="loop0"),)
+    outer = replace(OTHER, sample=2.0, channels=driving, trip=(("z10",),))
+    troubles = Trouble("withheld", "link0.permit", 4.5, 12.5), Trouble("false", "z10", 7.5, 99, 120)
+    rows = trial([HEAT, outer], *troubles, permit=True).lives[0].rows["loop0"]
+    assert (rows["mode"][13], set(rows["y00.setpoint"][9:])) == ("auto", {14})
+
+
+def test_a_silent_link_does_not_delay_a_trip_that_another_link_shows(monkeypatch):
+    monkeypatch.setattr(plants, "TIMEOUT", 5.0)
+    watching = replace(HEAT, trip=(("y00",), ("p0",)), ride_through=20)
+    troubles = Trouble("dead", "link1/1", 3.5, 99), replace(EXCURSION, end=99)
+    evidence = trial([watching], *troubles, places={"p0": ("link1", 1)})
+    assert evidence.held["u00"][-1] == (7, 14)
+
+
+def test_an_analysers_result_that_trips_stands_until_the_next():
+    """It reports for 2.5 s in every 8."""
+    analysed = replace(HEAT, trip=(("a0",),), analyser="a0")
+    orders = [Order(time, "loop0", {"mode": "auto"}) for time in (12.5, 20.5)]
+    evidence = trial([analysed], Trouble("false", "a0", 7.5, 11, 9), *orders)
+    assert [reply.warned for reply in evidence.replies] == [True, False]
+    assert set(writes(evidence, start=8, end=22)) == {14} != set(writes(evidence, start=22))
+
+
+def test_a_stop_leaves_alone_what_the_plant_has_just_taken_back():
+    evidence = trial([HEAT], Trouble("withheld", "link0.permit", 30.1, 99), permit=True)
+    assert (writes(evidence, start=30.1), evidence.lives[0].summary["passed"]) == ([], True)

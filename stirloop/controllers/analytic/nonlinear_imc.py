@@ -31,6 +31,7 @@ class NonlinearImc(Law[ResponseSettings]):
     def __init__(self, settings: ResponseSettings, design: Design, sample: Sample) -> None:
         super().__init__(settings, design, sample)
         design.require_single("nonlinear_imc")
+        self.winds_up = True
         model = design.model
         u = model.input_vector(design.manipulated)
         (chain,) = derivative_chains(design, [model.outputs[design.controlled[0]]])

@@ -53,6 +53,7 @@ class ShortestHorizon(Law[ShortestHorizonSettings]):
         weights = [settings.output_weights.get(name, 1.0) for name in design.controlled]
         self._inversion = Inversion(design, sample, chains, gammas, settings.input_penalty, weights)
         self._integral = settings.integral or ("tracking" if design.corrects_state else "none")
+        self.winds_up = self._integral == "plain"
         self._targets: list[float] = []
         self._limited = False
         if self._integral != "none":

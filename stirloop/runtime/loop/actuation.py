@@ -105,7 +105,7 @@ class Actuation:
                 elif stuck and self._limiter.limits[index].step == math.inf:
                     previous[index] = readback
                 continue
-            if self._stuck_runs[index]:
+            if self._stuck_runs[index] and not self.outcomes[index] > _APPLIED:
                 self._agree(index)
         for index in distrusted:
             if index < len(acted):
@@ -117,9 +117,12 @@ class Actuation:
     def deliveries(self) -> list[Delivery]:
         found = []
         for index, (command, outcome) in enumerate(zip(self.commands, self.outcomes, strict=True)):
-            held = self.acknowledged[index] if outcome == _APPLIED else command
-            agrees = abs(self._readbacks[index] - held) <= self.tolerances[index]
-            if command == self._limiter.limits[index].safe and agrees:
+            safe = self._limiter.limits[index].safe
+            held = self.acknowledged[index] if outcome == _APPLIED else safe
+            agrees = (
+                held is not None and abs(self._readbacks[index] - held) <= self.tolerances[index]
+            )
+            if agrees and (command == safe or math.isnan(command)):
                 found.append(Delivery.SAFE)
             elif outcome > _APPLIED:
                 found.append(Delivery.FAILED)

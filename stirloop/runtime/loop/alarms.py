@@ -31,6 +31,9 @@ class Kind(StrEnum):
     DISK = "disk"
 
 
+_WITH_CHANGING_CAUSES = Kind.READING, Kind.UNJUDGED, Kind.UNATTENDED
+
+
 class Consequence(StrEnum):
     NONE = "none"
     FAULT = "fault"
@@ -73,16 +76,21 @@ class Journal:
         consequence: Consequence = Consequence.NONE,
         name: str = "",
     ) -> Alarm | None:
-        """Raise the alarm, or with no text clear it. Its first text stands while it is on.
+        """Raise the alarm, or with no text clear it. Returns it with the present text.
 
-        Its name is by default KIND.SIGNAL. Returns it with the present text.
+        Its name is by default KIND.SIGNAL. Only its first text is logged.
         """
         name = name or (f"{kind}.{signal}" if signal else kind.value)
         if not text:
             self.clear(name)
             return None
         if standing := self.alarms.get(name):
-            return standing if standing.text == text else standing._replace(text=text)
+            if standing.text == text:
+                return standing
+            alarm = standing._replace(text=text)
+            if kind in _WITH_CHANGING_CAUSES and name != "fault":
+                self.alarms[name] = alarm
+            return alarm
         alarm = self.alarms[name] = Alarm(kind, signal, self.time, consequence, text)
         details = {"kind": kind, "signal": signal, "consequence": consequence}
         self.announce("alarm", f"alarm: {text}", serious=True, name=name, active=True, **details)

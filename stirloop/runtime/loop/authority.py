@@ -8,6 +8,7 @@ from stirloop.runtime.loop.actuation import Actuation
 from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
 from stirloop.runtime.loop.blueprint import Blueprint, Parts
 from stirloop.runtime.loop.decision import (
+    Action,
     Decision,
     Facts,
     Input,
@@ -65,16 +66,21 @@ class Authority:
 
     def order(self, mode: Mode, by_person: bool) -> None:
         self.standing = ordered(self.standing, mode, by_person)
-        if self.standing.latch is Latch.NONE:
+        if by_person or not needs_person(self.standing):
             self._journal.clear("fault")  # if it comes back, it may be for another cause
             self._journal.alarm(Kind.RESTART, "")
             self._is_current = False
 
     def await_person(self) -> None:
         """After a restart that could not resume."""
-        self.standing = self.standing._replace(latch=Latch.RESTART)
+        self.standing = self.standing._replace(latch=Latch.HELD)
         text = "the run could not resume, so it stays in advisory until a person asks for a mode"
         self._journal.alarm(Kind.RESTART, text)
+
+    def inherit(self) -> None:
+        """An earlier run was writing these inputs when it died."""
+        self.standing = self.standing._replace(abandoned=True)
+        self.decide(Readings.NOT_YET, None, False, Phase.RUNNING)
 
     def read_permits(self, values: list[float]) -> bool:
         """One that cannot be read stands as it was. True if any has changed."""
@@ -109,14 +115,16 @@ class Authority:
         return decide(facts._replace(phase=Phase.STOPPING))
 
     def save(self) -> dict[str, Any]:
-        _, latch, has_written, _ = self.standing
+        _, latch, has_written, _, abandoned = self.standing
         fault = self._journal.alarms.get("fault")
         latched = latch in (Latch.FAULT, Latch.TRIP)
         return {
             "fault": (fault.text if fault else "in fault") if latched else "",
-            "cause": [fault.kind, fault.signal] if fault and latched else None,
+            "cause": [fault.kind, fault.signal, fault.time] if fault and latched else None,
             "latch": latch.name.lower(),
             "has_written": has_written,
+            "abandoned": abandoned,
+            "restarted": Kind.RESTART in self._journal.alarms,
             "permits": list(self.permits),
         }
 
@@ -124,13 +132,15 @@ class Authority:
         """The first release saved only a fault's text, so any may hide a trip."""
         latch = Latch[saved.get("latch", "trip" if saved["fault"] else "none").upper()]
         has_written = saved.get("has_written", asked is not Mode.ADVISORY)
-        self.standing = Standing(asked, latch, has_written)
+        self.standing = Standing(asked, latch, has_written, abandoned=saved.get("abandoned", False))
         self.permits = list(saved.get("permits", [has_written or x for x in self.permits]))
-        if latch is Latch.RESTART:
+        if latch is Latch.HELD and saved["restarted"]:
             self.await_person()
-        kind, signal = saved.get("cause") or (Kind.TRIP, "")
+        now = self._journal.time
+        kind, signal, self._journal.time = saved.get("cause") or (Kind.TRIP, "", now)
         consequence = Consequence.TRIP if needs_person(self.standing) else Consequence.FAULT
         self._journal.alarm(Kind(kind), saved["fault"], signal, consequence, "fault")
+        self._journal.time = now
         self.review_inputs()
         self.decide(Readings.NOT_YET, None, False, Phase.RUNNING)
 
@@ -139,7 +149,7 @@ class Authority:
         return tuple(map(Input, self._links, has_safe, self.permits, self._actuation.deliveries()))
 
     def _adopt(self, decision: Decision, cause: Alarm | None) -> None:
-        journal, before, self.decision = self._journal, self.decision.mode, decision
+        journal, before, self.decision = self._journal, self.decision, decision
         withheld = False in self.permits and decision.standing.asked is not Mode.ADVISORY
         journal.alarm(Kind.PERMIT, "control is not permitted" if withheld else "")
         if decision.mode is not Mode.FAULT:
@@ -147,13 +157,22 @@ class Authority:
         elif cause:
             text = f"in fault: {cause.text}"
             journal.alarm(cause.kind, text, cause.signal, cause.consequence, "fault")
-        if decision.mode is not before:
+        if decision.mode is not before.mode:
             journal.announce("mode", f"mode is {decision.mode}", mode=decision.mode)
+        if decision.mode is Mode.ADVISORY and decision.actions != before.actions:
+            pairs = zip(self._names, decision.actions, strict=True)
+            if names := ", ".join(name for name, action in pairs if action is Action.SAFE):
+                text = f"nobody has taken {names} over, so the safe value is written"
+                journal.announce("warning", text, serious=True)
         self._forbid_beats(decision)
 
     def _forbid_beats(self, decision: Decision) -> None:
-        self._heartbeats.forbid(self._loop, frozenset(self._links[i] for i in decision.unattended))
+        links = frozenset(self._links[index] for index in decision.unattended) - {""}
+        self._heartbeats.forbid(self._loop, links)
         for index, (name, item) in enumerate(zip(self._names, self.inputs, strict=True)):
             why = "does not take its safe value" if item.has_safe_value else "has no safe value"
-            text = f"{name} is not controlled and {why}, so its link's heartbeat stops"
+            if decision.standing.abandoned:
+                why = "is as the last run left it, until a mode is asked for"
+            then = "any heartbeat on its link stops" if item.link else "its inner loop keeps to it"
+            text = f"{name} is not controlled and {why}; {then}"
             self._journal.alarm(Kind.UNATTENDED, text if index in decision.unattended else "", name)

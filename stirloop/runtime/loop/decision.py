@@ -21,8 +21,8 @@ class Latch(IntEnum):
 
     NONE = 0
     FAULT = 1
-    RESTART = 2
-    """A restart that could not resume."""
+    HELD = 2
+    """In advisory after a trip or a restart that could not resume, until a person gives control."""
     TRIP = 3
 
 
@@ -42,7 +42,7 @@ class Delivery(Enum):
     IGNORED = auto()
     """It was acknowledged, and the readback does not follow."""
     SAFE = auto()
-    """It was the safe value, and the readback has it."""
+    """The readback has the safe value, and no other was sent."""
 
 
 class Action(Enum):
@@ -77,6 +77,8 @@ class Standing(NamedTuple):
     """And has not handed its inputs back since."""
     opening: bool = False
     """The run starts in auto, and its law has not yet had the chance to move."""
+    abandoned: bool = False
+    """A run that could not be resumed has left the inputs as they stood."""
 
 
 class Facts(NamedTuple):
@@ -100,13 +102,12 @@ class Decision(NamedTuple):
     beats: frozenset[str]
     """The links whose heartbeat this tick advances."""
     unattended: tuple[int, ...]
-    """The inputs for whose sake no loop may advance the heartbeat of their link."""
+    """Inputs that are neither controlled nor safe. No loop may advance their link's heartbeat."""
 
 
 def decide(facts: Facts) -> Decision:
-    (asked, latch, has_written, opening), readings, cause, latching, inputs, following, phase = (
-        facts
-    )
+    asked, latch, has_written, opening, abandoned = facts.standing
+    _, readings, cause, latching, inputs, following, phase = facts
 
     # 4: readings that are missing before the first write latch nothing and cause no safe value.
     waits = readings is Readings.NOT_YET or (readings is Readings.LACKING and not has_written)
@@ -122,23 +123,24 @@ def decide(facts: Facts) -> Decision:
 
     able = asked is not Mode.ADVISORY and not waits and all(item.permit for item in inputs)
     mode = Mode.FAULT if in_fault else asked if able else Mode.ADVISORY
-    controls = able and not in_fault and phase is not Phase.STOPPING
+    stopping = phase is Phase.STOPPING
+    controls = able and not in_fault and not stopping
     # 1, 10: what was written and is no longer controlled is owed its safe value. Only a loop that
     # has just resumed may wait for its readings first, for as long as it would ride through.
-    if phase is Phase.STOPPING:
-        owes_safety = has_written
-    else:
-        owes_safety = not controls and (able or (has_written and (in_fault or not waits)))
+    may_wait = waits and not in_fault and all(item.permit is not False for item in inputs)
+    owes = has_written if stopping else not controls and (able or (has_written and not may_wait))
 
     actions, unattended = [], []
     for number, item in enumerate(inputs):
-        # 1: the permit of an input's own link hands it back. An inner loop attends to itself.
-        owed = owes_safety and item.permit and bool(item.link or asked is not Mode.ADVISORY)
+        if item.link:  # 1: the permit of an input's own link hands it back
+            owed = owes and item.permit
+        else:  # an inner loop attends to itself, but must never return to a tripped loop's setpoint
+            owed = owes and asked is not Mode.ADVISORY and (item.permit or in_fault or stopping)
         safe = Action.SAFE if owed and item.has_safe_value else Action.NOTHING
         actions.append(Action.CONTROL if controls else safe)
         # 1, 5: if it cannot be made safe, the plant's watchdog must take over.
         arrives = item.has_safe_value and item.delivery in (Delivery.ACCEPTED, Delivery.SAFE)
-        if owed and item.link and has_written and not arrives:
+        if (owed and has_written and not arrives) or (abandoned and _is_exposed(item)):
             unattended.append(number)
 
     # A beat says that this cycle was computed, and that the link's last writes arrived.
@@ -148,28 +150,35 @@ def decide(facts: Facts) -> Decision:
 
     if phase is Phase.LAST_ROW:
         actions, beats = [Action.NOTHING] * len(inputs), frozenset()
-    has_written = has_written or any(action is not Action.NOTHING for action in actions)
     # 1: in an advisory that no person asked for, the inputs are let go once they are safe.
-    if asked is Mode.ADVISORY and not waits:
-        kept = (item for item in inputs if item.link and item.permit)
-        has_written = has_written and any(item.delivery is not Delivery.SAFE for item in kept)
+    exposed = any(map(_is_exposed, inputs))
+    has_written = has_written or any(action is not Action.NOTHING for action in actions)
+    has_written = has_written and (exposed or asked is not Mode.ADVISORY)
     transfer = mode is Mode.AUTO and not following and not opening
     opening = opening and asked is Mode.AUTO and not in_fault and readings is Readings.NOT_YET
-    standing = Standing(asked, latch, has_written, opening)
+    standing = Standing(asked, latch, has_written, opening, abandoned and exposed)
     return Decision(standing, mode, tuple(actions), transfer, beats, tuple(unattended))
+
+
+def _is_exposed(item: Input) -> bool:
+    """It acts on the plant, at another value than its safe one."""
+    return bool(item.link) and item.permit is not False and item.delivery is not Delivery.SAFE
 
 
 def needs_person(standing: Standing) -> bool:
     """3: after a trip, or a restart that could not resume."""
-    return standing.latch >= Latch.RESTART
+    return standing.latch >= Latch.HELD
 
 
 def ordered(standing: Standing, mode: Mode, by_person: bool) -> Standing:
     """After a mode is asked for. A fault whose cause is still there comes back at once."""
-    if needs_person(standing) and not by_person:
-        return standing
-    handed_back = by_person and mode is Mode.ADVISORY  # 1
-    return Standing(mode, Latch.NONE, standing.has_written and not handed_back, standing.opening)
+    if not by_person:
+        return (
+            standing if needs_person(standing) else standing._replace(asked=mode, latch=Latch.NONE)
+        )
+    if mode is Mode.ADVISORY:  # 1, 3: this hands the inputs back, and gives no control
+        return Standing(mode, Latch.HELD if needs_person(standing) else Latch.NONE)
+    return Standing(mode, Latch.NONE, standing.has_written, standing.opening)
 
 
 def relies_on_law(standing: Standing, readings: Readings, inputs: tuple[Input, ...]) -> bool:

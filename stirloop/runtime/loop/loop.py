@@ -76,7 +76,7 @@ class Loop:
         self.signals, self.setpoints, self.limiter = parts.signals, parts.setpoints, parts.limiter
         self.journal = journal = Journal(self.name, recorder.event)
         self.sensing = Sensing(self.signals, parts.essential, settings.interval, policy, journal)
-        self.trips = Trips(parts, policy.ride_through, journal)
+        self.trips = Trips(parts, settings.interval, policy.ride_through, journal)
         self.actuation = Actuation(
             settings.manipulate, self.limiter, blueprint.plausible(), policy, journal
         )
@@ -148,7 +148,8 @@ class Loop:
         if actuation.overridden:
             self._sent_by = None
         permits_changed = authority.has_permits and authority.read_permits(values)
-        if permits_changed or changed or troubled or actuation.troubled or _SAFE in before.actions:
+        making_safe = _SAFE in before.actions or before.unattended
+        if permits_changed or changed or troubled or actuation.troubled or making_safe:
             authority.review_inputs()
 
         # A trip waits for no law, which then follows after the write.

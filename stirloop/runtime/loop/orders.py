@@ -9,11 +9,11 @@ from stirloop.base.errors import InputError
 from stirloop.base.plain import plain
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.controllers.settings import LimitSettings
-from stirloop.runtime.loop.alarms import Journal
+from stirloop.runtime.loop.alarms import Journal, Kind
 from stirloop.runtime.loop.authority import Authority
 from stirloop.runtime.loop.blueprint import Parts
 from stirloop.runtime.loop.changes import Configuration, Prepared, prepare
-from stirloop.runtime.loop.decision import Latch, Mode, needs_person
+from stirloop.runtime.loop.decision import Mode, needs_person
 
 EVENT, FIRST_START, FAILED_RESUME = "event", "resume", "restart"
 """The sources of a change that are no person."""
@@ -183,10 +183,10 @@ class Orders:
 
     def _without_authority(self, event: Prepared) -> Prepared:
         """An event that asks for a mode where only a person may."""
-        tripped = self._authority.standing.latch is Latch.TRIP
-        cause = "a trip" if tripped else "a restart that could not resume"
+        restarted = Kind.RESTART in self._journal.alarms
+        cause = "a restart that could not resume" if restarted else "a trip"
         if not self._live:
-            text = f"an event gives control back after {cause}; on a live plant it would not"
+            text = f"an event stands in for a person after {cause}; on a live plant it would not"
             self._journal.announce("warning", text, serious=True)
             return event
         self._refuse(f"an event asked for {event.change.mode}, but after {cause} only a person can")

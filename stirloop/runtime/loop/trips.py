@@ -1,7 +1,7 @@
 """A loop's trips, judged at every tick on whatever is known."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from stirloop.drivers.interface import Reading
 from stirloop.models.condition import Condition
@@ -12,11 +12,16 @@ from stirloop.runtime.loop.blueprint import Parts
 class Trips:
     """They see uncertain values too: a doubtful 400 K is still a reason to stop."""
 
-    def __init__(self, parts: Parts, patience: int, journal: Journal) -> None:
+    def __init__(
+        self, parts: Parts, analysed: Collection[str], patience: int, journal: Journal
+    ) -> None:
         self.conditions: Sequence[Condition] = parts.trips
         self._trips = [(trip, parts.measured_at(trip.signals)) for trip in parts.trips]
         self._parts, self._patience, self._journal = parts, patience, journal
         self._quiet, self._undefined_run = True, 0
+        self._analysed = set(parts.places(list(analysed)))
+        self._results: dict[int, float] = {}
+        """An analyser's result that trips stands until its next one."""
         self.fired: Alarm | None = None
         self.fired_at = -math.inf
         """When a trip last came."""
@@ -37,8 +42,10 @@ class Trips:
                 return
         self._quiet, self.fired, self.distrusted = True, None, []
         alarm, undefined = self._journal.alarm, None
+        known = [reading[0] for reading in readings]
+        known = [self._results.get(at, x) if math.isnan(x) else x for at, x in enumerate(known)]
         for trip, places in self._trips:
-            values = [readings[at][0] for at in places]
+            values = [known[at] for at in places]
             holds = trip.holds(values)
             self._quiet = self._quiet and holds is False
             causes = sorted(trip.causes(values)) if holds else []
@@ -55,5 +62,6 @@ class Trips:
             blind = alarm(Kind.UNJUDGED, text, missing, Consequence.FAULT, f"unjudged.{trip.text}")
             # A missing signal is a fault of its own, once its allowance is over.
             undefined = undefined or (None if missing else blind)
+        self._results = {at: known[at] for at in self._analysed.intersection(self.distrusted)}
         self._undefined_run = self._undefined_run + 1 if undefined else 0
         self.fault = undefined if self._undefined_run > self._patience else None
