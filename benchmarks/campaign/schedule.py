@@ -72,8 +72,8 @@ def draw_schedule(seed: int, plant: Plant, laws_fail: bool = True) -> Schedule:
     """Most things happen to one loop around one moment, so that they meet."""
     chance = random.Random(seed)
     loops = list(plant.loops.values())
-    quiet = chance.random() < 0.12
-    end = (60.0 if quiet else 22.0) + chance.randrange(16 * 14) / 16 + 0.03
+    quiet = chance.random() < 0.07
+    end = (52.0 if quiet else 16.0) + chance.randrange(16 * 12) / 16 + 0.03
     focus, moments = chance.choice(loops), [chance.uniform(0, end - 8)]
 
     def moment() -> float:

@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import importlib
 import math
+import sqlite3
 import sys
 import tempfile
 import threading
@@ -34,7 +35,7 @@ from stirloop.runtime.execution import Execution, Options
 from stirloop.runtime.loop import blueprint, pacing
 from stirloop.runtime.loop import loop as control_loop
 from stirloop.runtime.plan import Plan
-from stirloop.runtime.recording import writer
+from stirloop.runtime.recording import reader, writer
 from stirloop.runtime.scores import summarise
 from stirloop.runtime.sources import Sources
 
@@ -80,6 +81,7 @@ def virtual_world() -> Iterator[None]:
         (session, "version", cache(session.version)),
         (blueprint, "Condition", _condition),
         (writer, "_json", _json),
+        (reader.Store, "query", _query),
         (blueprint, "build_regulator", _regulator),
         (writer, "threading", SimpleNamespace(**vars(threading) | {"Thread": _NoThread})),
     ]
@@ -118,6 +120,7 @@ class _Trial:
         self.evidence, self.loop = Evidence(), VirtualLoop(0.0)
         self.devices = Devices(plant, schedule, self.evidence, lambda: self.loop.time())
         self._earlier: Path | None = None
+        self.connections: dict[Path, sqlite3.Connection] = {}
 
     def run(self) -> None:
         start = 0.0
@@ -130,6 +133,8 @@ class _Trial:
                     break
                 start = self.loop.time() + _RETRY_S
         self.loop.close()
+        for connection in self.connections.values():
+            connection.close()
 
     async def _live(self, restart: Restart) -> Life | None:
         """None if the plant could not be reached, which a service would try again."""
@@ -337,6 +342,14 @@ def _kept(key: object, make: Callable[[], Any]) -> Any:
     if key not in made:
         made[key] = make()
     return made[key]
+
+
+def _query(store: reader.Store, sql: str, *values: Any) -> Iterator[tuple[Any, ...]]:
+    """Through one connection for each recording, since opening one costs more than asking."""
+    connections = _Trial.current.connections
+    if store.path not in connections:
+        connections[store.path] = sqlite3.connect(store.path)
+    return connections[store.path].execute(sql, values)
 
 
 def _condition(text: str, *names: Any) -> Any:
