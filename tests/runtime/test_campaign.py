@@ -16,7 +16,28 @@ from benchmarks.campaign.trials import shrink, tally, virtual_verdicts
 ROOT = Path(__file__).parents[2]
 RULES = {f"rule {number}" for number in range(1, 12)}
 # Where the search for a schedule that needs each guard begins, to keep it short.
-FIRST_SEEDS = {}
+FIRST_SEEDS = {
+    "standby": 401,
+    "heartbeat_veto": 240,
+    "left_behind": 522,
+    "partial_knowledge": 244,
+    "lookout": 1843,
+    "person_after_restart": 81,
+    "late_readings": 201,
+    "counter": 561,
+    "rewrite": 8323,
+    "confirmation": 681,
+    "coarse_actuator": 640,
+    "lasting_order": 121,
+    "lapse": 2563,
+    "stop_in_turn": 1644,
+    "limit_alarm": 161,
+    "limits": 120,
+    "transfer": 83,
+    "permit": 362,
+    "screening": 163,
+    "ride_through": 40,
+}
 
 
 def campaign(*arguments):
