@@ -10,6 +10,7 @@ Export, replay and report each run as a command, whose time includes its start. 
 
 import asyncio
 import json
+import os
 import re
 import subprocess
 import sys
@@ -63,8 +64,10 @@ def _run_file(path: Path, duration: float) -> Path:
 async def _pages(folder: Path, spells: int, spell_s: float) -> dict[str, Any]:
     path, record = _run_file(folder / "paced.toml", 3600), folder / "paced.sqlite"
     arguments = "run", path, "--speed", "1", "--ui", "--record", record
+    # A run that takes its log for systemd's journal keeps the page's address out of it.
+    plain = {k: v for k, v in os.environ.items() if k not in ("JOURNAL_STREAM", "INVOCATION_ID")}
     process = await asyncio.create_subprocess_exec(
-        *_STIRLOOP, *arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+        *_STIRLOOP, *arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=plain
     )
     windows: dict[str, list[tuple[float, float]]] = {"alone": [], "with_pages": []}
     try:

@@ -219,7 +219,15 @@ class _LoopOracle:
             barred = any(a <= times[0] and times[2] <= b for a, b in situation.must_trip) or any(
                 all(situation.withheld(link, time) for time in times) for link in self._plant.links
             )
-            if barred and situation.modes(write.time) == {"manual"}:
+            # A rate limit may take the input through it, on the way to a later value.
+            passing = channel.rate and any(
+                other.earliest <= write.time
+                and other.latest > ask.earliest
+                and other is not ask
+                and channel.input in other.change.get("manual", ())
+                for other in situation.mode_asks
+            )
+            if barred and not passing and situation.modes(write.time) == {"manual"}:
                 detail = f"{channel.input} = {write.value:g} came back"
                 self._require(write.before == write.value, "rule 8", write.time, detail)
 

@@ -122,7 +122,14 @@ class Situation:
         frozen = [item for item in self.troubles if item.kind == "frozen"]
         # An analyser's result stands until the next, which other trouble may keep away.
         stands = plants.ANALYSER_CYCLE + delay if len(self.troubles) == 1 else math.inf
-        return [
+        # With limits that an order has widened, the process itself can get there.
+        real = [
+            (time - delay, time + delay)
+            for name in {name for group in self.loop.trip for name in group}
+            for time, value in self._evidence.outputs.get(name, ())
+            if value > threshold(name) - 0.01
+        ]
+        return real + [
             (
                 start - delay,
                 max([end, *(x.end for x in frozen if x.start <= end)])

@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.campaign import schedule
 from benchmarks.campaign.guards import GUARDS
-from benchmarks.campaign.trials import shrink, tally, virtual_verdicts
+from benchmarks.campaign.trials import schedule_of, shrink, tally, virtual_verdicts
 
 ROOT = Path(__file__).parents[2]
 RULES = {f"rule {number}" for number in range(1, 12)}
@@ -79,8 +79,8 @@ def test_the_campaign_catches_a_guard_that_is_removed(guard):
 def test_a_failure_shrinks_to_a_short_schedule_that_its_seed_runs_again():
     seed, guard = FIRST_SEEDS["rewrite"], "rewrite"
     short = shrink(seed, guard)
-    assert len(short["keep"]) == 1
-    assert "forgotten" in short["schedule"][0] or "dropped" in short["schedule"][0]
+    assert (len(schedule_of(seed).items) > 8, len(short["keep"])) == (True, 2)
+    assert "dropped" in str(short["schedule"])
     status, again = campaign("--shrink", seed, "--without", guard, "--keep", *short["keep"])
     assert (status, again) == (1, short)
 
