@@ -12,6 +12,7 @@ from stirloop.controllers.law import Law
 
 def save(law: Law[Any], estimator: Simulation | None, *, thinned: bool) -> dict[str, Any]:
     saved: dict[str, Any] = {"time": law.sample.time, "law": _lists(law.memory)}
+    saved["measured"] = [float(y) if y == y else None for y in law.sample.measured]
     if estimator:
         saved |= {"estimator": _lists(estimator.memory), **estimator.history(thinned=thinned)}
     return saved

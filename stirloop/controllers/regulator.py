@@ -152,6 +152,8 @@ class Regulator:
         self.law.start()
         self.started = True
         saved, self._saved = self._saved, None
+        if saved and self._retractor.contradicts(saved):
+            saved = None
         disturbances = [self._inputs[slot] for slot in self._disturbance_slots]
         self._retractor.start(disturbances, resumed=saved is not None)
         if saved is None:

@@ -277,3 +277,15 @@ def test_an_analysers_result_that_trips_stands_until_the_next():
 def test_a_stop_leaves_alone_what_the_plant_has_just_taken_back():
     evidence = trial([HEAT], Trouble("withheld", "link0.permit", 30.1, 99), permit=True)
     assert (writes(evidence, start=30.1), evidence.lives[0].summary["passed"]) == ([], True)
+
+
+def test_a_run_that_is_killed_in_its_first_tick_resumes_between_two_analyses():
+    analysed = replace(HEAT, trip=(("a0",),), analyser="a0", ride_through=1)
+    assert 14 not in writes(trial([analysed], Restart(0.05, "kill", 2.5)), end=30)
+
+
+def test_a_false_reading_leaves_no_mark_through_a_restart():
+    loop = replace(HEAT, law="imc", estimator="measured")
+    restarts = Restart(5.5, "kill", 2), Restart(12.5, "kill", 2)
+    evidence = trial([loop], Trouble("false", "y00", 3.5, 13.5, -3276.8), *restarts, end=45.25)
+    assert evidence.outputs["y00"][-1][1] == pytest.approx(61, abs=0.5)

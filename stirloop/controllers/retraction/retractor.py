@@ -10,7 +10,7 @@ from typing import Any
 
 from stirloop.controllers.estimators.simulation import Simulation
 from stirloop.controllers.law import Design, Law, Sample
-from stirloop.controllers.retraction.jumps import KEPT, LEARNT, WILD, Readback, Track
+from stirloop.controllers.retraction.jumps import ABSURD, KEPT, LEARNT, WILD, Readback, Track
 from stirloop.controllers.retraction.log import Entry, Log
 from stirloop.controllers.retraction.outputs import OutputJudge
 from stirloop.controllers.retraction.pulses import PulseJudge
@@ -83,6 +83,15 @@ class Retractor:
             if readback.excess(value := sample.applied[index]):
                 readback.since, readback.last = None if resumed else sample.time, value
         self._forget()
+
+    def contradicts(self, saved: Mapping[str, Any]) -> bool:
+        """Whether the readings of a saved state and the present ones cannot both be true."""
+        pairs = zip(self._outputs, saved.get("measured", ()), self._sample.measured, strict=False)
+        return any(
+            then is not None
+            and abs(now - then) > ABSURD * max(track.size, min(abs(now), abs(then)))
+            for (_, track), then, now in pairs
+        )
 
     def passes(
         self, measured: list[float], applied: list[float], disturbances: list[float]

@@ -168,7 +168,7 @@ class Loop:
         )
         commands = self._commands(decision, before.mode)
         if authority.standing is not standing and authority.standing != standing:
-            self._save_standing()  # a trip must outlast a crash that follows at once
+            self._save_now(time)  # a trip must outlast a crash that follows at once
         computed = perf_counter() - began
 
         controls = decision.actions[0] is _CONTROL
@@ -333,6 +333,10 @@ class Loop:
     def _standing(self) -> dict[str, Any]:
         supervision = self.authority.save() | {"fallback": self.supervision.has_fallen_back}
         return {"orders": self.orders.save(), "supervision": supervision}
+
+    def _save_now(self, time: float) -> None:
+        if self._saves_state:
+            self._save(self._state(time), hurry=True)
 
     def _save_standing(self) -> None:
         """At any moment: a law may be at work on its thread, so its last saved state stays."""
