@@ -81,7 +81,8 @@ class _Trial:
         recording = stirloop.Recording(record)
         life.resumed = bool(recording._store.facts["resumed"])
         begins = min(
-            (rows["time_s"][0] for rows in recording.values() if len(rows["time_s"])), default=0.0
+            (rows["time_s"][0] for rows in recording.values() if len(rows["time_s"])),
+            default=life.start - life.origin,
         )
         for name, rows in recording.items():
             life.rows[name] = {key: rows[key].tolist() for key in rows} | {"begins": [begins]}

@@ -219,7 +219,8 @@ def test_a_stretch_whose_beginning_was_not_seen(false):
 def test_false_disturbances_and_readbacks(readings, start, delay):
     rig = Rig("model_state_feedback", delay, estimator="ekf")
     trace, mark = rig.mark(stretch(start, 5, **readings), wait=delay)
-    assert trace.retracted == {start + 5 + delay: tuple(readings)}
+    # A readback this far out needs no word from the delayed output.
+    assert trace.retracted == {start + 5 + delay * ("feed" in readings): tuple(readings)}
     # Nothing says what the input was before the first sample.
     assert mark < (0.01 if start or "feed" in readings else 3)
 

@@ -289,3 +289,9 @@ def test_a_false_reading_leaves_no_mark_through_a_restart():
     restarts = Restart(5.5, "kill", 2), Restart(12.5, "kill", 2)
     evidence = trial([loop], Trouble("false", "y00", 3.5, 13.5, -3276.8), *restarts, end=45.25)
     assert evidence.outputs["y00"][-1][1] == pytest.approx(61, abs=0.5)
+
+
+def test_a_spike_on_a_readback_is_retracted_without_waiting_for_an_analyser():
+    analysed = replace(heat(readback=True), law="imc", trip=(("a0",),), analyser="a0")
+    evidence = trial([analysed], Trouble("false", "u00.readback", 14.5, 15.5, -3276.8))
+    assert min(writes(evidence, start=16, end=30)) > 50

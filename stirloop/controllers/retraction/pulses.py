@@ -95,7 +95,8 @@ class PulseJudge:
 
     def _add(self, name: str, pulse: Pulse, height: float) -> None:
         self.pending.setdefault(name, pulse).stand_ins.update(pulse.stand_ins)
-        if height > IMPOSSIBLE or not self._has_model:
+        # Waiting for an analyser would leave the mark for as long as its interval.
+        if height > (ABSURD if pulse.is_input else IMPOSSIBLE) or not self._has_model:
             self._retract(name)
 
     def _retract(self, name: str) -> None:
