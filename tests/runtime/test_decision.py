@@ -49,6 +49,7 @@ def test_no_combination_of_facts_breaks_a_rule():
             assert set(made.actions) == {Action.NOTHING}, facts
         assert not (made.beats and (made.mode is Mode.FAULT or asked is Mode.ADVISORY)), facts
         resuming = facts.readings is Readings.NOT_YET and made.mode is not Mode.FAULT
+        resuming = resuming and asked is not Mode.ADVISORY
         owed = facts.phase is Phase.STOPPING or (facts.phase is Phase.RUNNING and not resuming)
         for number, (item, action) in enumerate(zip(facts.inputs, made.actions, strict=True)):
             assert item.permit or action is Action.NOTHING, facts

@@ -127,7 +127,8 @@ def decide(facts: Facts) -> Decision:
     controls = able and not in_fault and not stopping
     # 1, 10: what was written and is no longer controlled is owed its safe value. Only a loop that
     # has just resumed may wait for its readings first, for as long as it would ride through.
-    may_wait = waits and not in_fault and all(item.permit is not False for item in inputs)
+    barred = asked is Mode.ADVISORY or any(item.permit is False for item in inputs)
+    may_wait = waits and not in_fault and not barred
     owes = has_written if stopping else not controls and (able or (has_written and not may_wait))
 
     actions, unattended = [], []
