@@ -94,13 +94,18 @@ class SafeStop:
                 for value in values:
                     value.trouble = _HANDED_BACK
                 return
-            for value in values:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(patience if link and len(values) > 1 else None):
-                        await self._send(value, self._time)
-        await self._see_through(
-            link, values, math.inf if self._patient else 2 * timeout + _MARGIN_S
-        )
+            await self._try_each(values, self._time, patience if link and values[1:] else None)
+        wait = math.inf if self._patient else 2 * timeout + _MARGIN_S
+        await self._see_through(link, values, wait, patience if link else None)
+
+    async def _try_each(self, values: list[_SafeValue], time: float, limit: float | None) -> None:
+        for value in values:
+            known = value.trouble if value.retries else ""
+            try:
+                async with asyncio.timeout(limit):
+                    await self._send(value, time)
+            except TimeoutError:  # a full try has said more
+                value.trouble = known or value.trouble
 
     async def _is_withheld(self, link: Link, patience: float) -> bool:
         """The permit may have gone since the last tick, and the inputs are the plant's own then."""
@@ -111,7 +116,7 @@ class SafeStop:
         return False
 
     async def _see_through(
-        self, link: Link | None, values: list[_SafeValue], patience: float
+        self, link: Link | None, values: list[_SafeValue], patience: float, quick: float | None
     ) -> None:
         """Until each has had a full try, and for `patience` seconds no readback has come nearer."""
         clock, time = asyncio.get_running_loop().time, self._time
@@ -122,11 +127,16 @@ class SafeStop:
                 await self._read_back(value, time)
             if not (values := [value for value in values if value.trouble]):
                 return
+            reachable = link is None or await link.try_everything()
             if any(value.moving for value in values):
                 idle = 0.0
             elif idle > patience and all(value.retries for value in values):
-                return
-            reachable = link is None or await link.try_everything()
+                # A device may have come back while the dead ones used up the wait.
+                unsent = [value for value in values if reachable and not value.is_sent]
+                await self._try_each(unsent, time, quick)
+                if not any(value.is_sent for value in unsent):
+                    return
+                idle = 0.0
             for value in values:  # a device may have dropped the write
                 if not reachable:
                     value.retries, value.trouble = value.retries or 1, "its link is down"

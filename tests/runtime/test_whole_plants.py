@@ -226,6 +226,15 @@ def test_a_live_unit_is_written_again_while_dead_ones_are_still_being_tried():
     assert len(evidence.lives[0].summary["problems"]) == 1
 
 
+def test_a_unit_that_returns_after_its_full_try_is_tried_once_more():
+    channels = tuple(Channel(f"u0{n}", f"y0{n}", 61.0) for n in range(3))
+    places = {f"u0{n}": ("link0", n + 2) for n in range(3)}
+    deaths = [Trouble("dead", f"link0/{n + 2}", 20.2, 99) for n in range(3)]
+    loops = [replace(HEAT, law="imc", channels=channels), OTHER]
+    evidence = trial(loops, *deaths, Trouble("dead", "link0/1", 30.24, 30.9), places=places)
+    assert evidence.held["u10"][-1][1] == 14
+
+
 def test_after_a_restart_a_healthy_counter_is_not_taken_for_stale():
     evidence = trial([HEAT], Restart(10.01, "kill", 2.9), counter=True)
     assert evidence.lives[1].alarms == []
@@ -295,3 +304,9 @@ def test_a_spike_on_a_readback_is_retracted_without_waiting_for_an_analyser():
     analysed = replace(heat(readback=True), law="imc", trip=(("a0",),), analyser="a0")
     evidence = trial([analysed], Trouble("false", "u00.readback", 14.5, 15.5, -3276.8))
     assert min(writes(evidence, start=16, end=30)) > 50
+
+
+def test_a_false_readback_leaves_no_mark_through_a_restart():
+    spike = Trouble("false", "u00.readback", 6.5, 8.2, -3276.8)
+    evidence = trial([replace(heat(readback=True), law="imc")], spike, Restart(7.25, "stop", 0.5))
+    assert min(writes(evidence, start=14, end=30)) > 50  # once it has eased back from 14

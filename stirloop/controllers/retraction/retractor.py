@@ -163,7 +163,13 @@ class Retractor:
 
     def last_sound_state(self) -> dict[str, Any] | None:
         """The checkpoint from before an absurd reading that is still in force."""
-        times = [jump.time for _, track in self._outputs for jump in track.jumps if jump.absurd]
+        times = [jump.time for track in self._tracks for jump in track.jumps if jump.absurd]
+        times += [
+            readback.since
+            for _, readback in self._readbacks
+            if readback.since is not None
+            and readback.excess(readback.last) > ABSURD * readback.span
+        ]
         before = self._log.since(min(times))[0].before if times else None
         return before and {k: v for k, v in before.items() if k not in ("inputs", "readings")}
 
