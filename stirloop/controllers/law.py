@@ -31,6 +31,8 @@ class Status(StrEnum):
     """The law gave no move, and the input was held."""
     BAD_READING = "bad_reading"
     """A reading was missing; the move rests on the model, or without one is held."""
+    INFEASIBLE = "infeasible"
+    """No plan was found that keeps the output limits. The move makes the excess least."""
 
 
 class LawError(ArithmeticError):
@@ -132,6 +134,8 @@ class Law(ABC, Generic[SettingsT]):
         self.design = design
         self.sample = sample
         self.status = Status.OK
+        self.reason = ""
+        """With the status INFEASIBLE: which limit will be broken, and by how much."""
         self.diagnostics = [np.nan] * len(self.diagnostic_names)
         """Recorded with each move, as law.NAME."""
         self.memory: dict[str, Array] = {}

@@ -7,12 +7,14 @@ from pydantic import BeforeValidator
 
 from stirloop.base.errors import InputError
 from stirloop.base.settings import Number
+from stirloop.controllers.dmc.dynamic_matrix import DenseProgram, dynamic_matrix
 from stirloop.controllers.dmc.nonlinear import NonlinearDmc, NonlinearDmcSettings
-from stirloop.controllers.dmc.objective import Objective, dynamic_matrix, predicted_outputs
+from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.dmc.step_test import EVERY_INPUT, measured_response
-from stirloop.controllers.law import Design, Law, Sample
+from stirloop.controllers.law import Design, Law, Sample, Status
 from stirloop.controllers.linearizing import linear_model
+from stirloop.controllers.optimal.problem import KEPT
 from stirloop.models.model import Model
 
 _LONGEST_DEFAULT_HORIZON = 200
@@ -39,6 +41,7 @@ class LinearDmc(NonlinearDmc):
     """
 
     Settings = LinearDmcSettings
+    _CONVEX = True
 
     def __init__(self, settings: Any, design: Design, sample: Sample) -> None:
         if settings.step_size:
@@ -67,7 +70,7 @@ class StepResponseDmc(Law[LinearDmcSettings]):
         self._places = [design.outputs.index(name) for name in names]
         response = measured_response(settings.step_response, settings.step_size, design, names)
         horizon = settings.prediction_horizon or max(
-            min(len(response) - 1, _LONGEST_DEFAULT_HORIZON), settings.move_horizon or 0
+            min(len(response) - 1, _LONGEST_DEFAULT_HORIZON), settings.planned_samples
         )
         # The record contains the deadtime; the loop's `deadtime` only shifts the horizon.
         skipped = [
@@ -78,7 +81,8 @@ class StepResponseDmc(Law[LinearDmcSettings]):
         self._response = np.pad(response, ((0, padding), (0, 0), (0, 0)), mode="edge")
         ahead = self._response[self._window]
         self._objective = Objective(settings, design, names, ahead[None])
-        self._slopes = dynamic_matrix(ahead, self._objective.moves)
+        self._program = DenseProgram(self._objective.problem)
+        self._slopes = dynamic_matrix(ahead, self._objective.problem.blocks)
         self._free = np.zeros(self._response.shape[:2])
         """The outputs from now on if the inputs stay, as changes since the start."""
         self._inputs = np.zeros(len(design.manipulated))
@@ -107,10 +111,15 @@ class StepResponseDmc(Law[LinearDmcSettings]):
             if not np.isnan(sample.measured[place]):
                 sample.offset[place] = sample.measured[place] - self._free.item(0, index)
         objective.refresh(sample)
-        held, past = np.tile(self._inputs, (objective.moves, 1)), self._free[self._window]
-        plan = objective.minimise(held, past, self._slopes)
-        self._last = plan, past + (self._slopes @ (plan - held).ravel()).reshape(past.shape)
-        return [float(value) for value in plan[0]]
+        blocks = objective.problem.blocks
+        held, past = np.tile(self._inputs, (len(blocks), 1)), self._free[self._window]
+        levels = self._program.minimise(held, past, self._slopes)
+        predicted = past + (self._slopes @ (levels - held).ravel()).reshape(past.shape)
+        self._last = np.repeat(levels, blocks, axis=0), predicted
+        if (peaks := objective.peaks(predicted)).max() > KEPT:
+            self.status = Status.INFEASIBLE
+            self.reason = objective.describe(int(peaks.argmax()), peaks.max())
+        return [float(value) for value in levels[0]]
 
     def prediction(self) -> dict[str, Any] | None:
         return self._objective.display(*self._last) if self._last else None

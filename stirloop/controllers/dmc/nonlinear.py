@@ -9,16 +9,17 @@ from pydantic import Field
 from stirloop.base.errors import InputError
 from stirloop.base.settings import Count, Positive
 from stirloop.controllers.dmc import tuning
-from stirloop.controllers.dmc.horizon import Horizon
-from stirloop.controllers.dmc.iterations import Budget, Newton, Peterson
 from stirloop.controllers.dmc.objective import Objective, predicted_outputs
+from stirloop.controllers.dmc.peterson import Budget, Peterson
 from stirloop.controllers.dmc.settings import DmcSettings
-from stirloop.controllers.law import Design, Law, Sample
+from stirloop.controllers.law import Design, Law, Sample, Status
+from stirloop.controllers.optimal.core import Core
+from stirloop.controllers.optimal.planner import Planner
 from stirloop.models.kernel import cells
 from stirloop.models.linear import Linearizer
 from stirloop.models.steady import SteadyState
 
-_NEWTON_BUDGET = Budget(iterations=20, tolerance=1e-4)
+_NEWTON_BUDGET = Budget(iterations=50, tolerance=1e-4)
 _PETERSON_BUDGET = Budget(iterations=100, tolerance=1e-9)
 
 
@@ -27,7 +28,7 @@ class NonlinearDmcSettings(DmcSettings):
     relaxation: Annotated[Positive, Field(lt=2)] = 1.0
     """The paper's beta, for fixed_point and secant."""
     max_iterations: Annotated[Count, Field(ge=1, le=10_000)] | None = None
-    """By default 20 for newton, and otherwise 100."""
+    """From each starting plan; by default 50 for newton, and otherwise 100."""
     tolerance: Positive | None = None
     """As a share of the inputs' span; by default 1e-4 for newton, and otherwise 1e-9."""
 
@@ -35,13 +36,15 @@ class NonlinearDmcSettings(DmcSettings):
 class NonlinearDmc(Law[NonlinearDmcSettings]):
     """DMC that predicts with the nonlinear model (Peterson, Hernandez, Arkun and Schork 1992).
 
-    It minimises sum |W (y + offset - setpoint)|^2 + |L du|^2 within the input, rate and soft
-    output limits. The offset is held over the horizon (eqs 29 and 30). "newton" finds the true
-    minimum; the paper's iterations find where the linear and nonlinear predictions agree.
+    It keeps the input, rate and output limits, and within them minimises
+    sum |W (y + offset - setpoint)|^2 + |L du|^2. The offset is held over the horizon (eqs 29 and
+    30). "newton" finds the minimum; the paper's iterations find where the linear and nonlinear
+    predictions agree.
     """
 
     Settings: ClassVar[type[DmcSettings]] = NonlinearDmcSettings
     diagnostic_names = ("iterations", "spectral_radius")
+    _CONVEX = False
 
     def __init__(self, settings: NonlinearDmcSettings, design: Design, sample: Sample) -> None:
         super().__init__(settings, design, sample)
@@ -56,26 +59,23 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         if not linears:
             raise InputError("the model has no finite slopes at its initial values", "initial")
         samples = settings.prediction_horizon or max(
-            tuning.default_horizon(linears[0], step), settings.move_horizon or 0
+            tuning.default_horizon(linears[0], step), settings.planned_samples
         )
         # A start-up may pass through instability, which would swamp the default weights.
         typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
         responses = np.array([tuning.step_response(item, step, samples) for item in typical])
         self._objective = objective = Objective(settings, design, names, responses)
-        fastest = max(np.abs(item.poles()).max() for item in linears)
-        self._horizon = horizon = Horizon(design, sample, objective, fastest)
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
-        self._iteration: Newton | Peterson = (
-            Newton(horizon, objective, budget)
-            if settings.iteration == "newton"
-            else Peterson(
-                horizon, objective, budget, settings.relaxation, settings.iteration == "secant"
-            )
-        )
-        self._plan, self._cells = horizon.plan, cells(horizon.plan)
-        self._requested: list[float] = []
-        self._limits = sample.limiter.limits
+        self._core = core = Core(objective.problem, design, sample, budget.tolerance)
+        reach = tuning.settling_samples(linears, step, samples)
+        self._planner = Planner(core, budget.iterations, reach, convex=self._CONVEX)
+        self._peterson: Peterson | None = None
+        if settings.iteration != "newton":
+            secant = settings.iteration == "secant"
+            spans = objective.output_spans
+            self._peterson = Peterson(core, spans, budget, settings.relaxation, secant)
+        self._plan, self._cells = core.plan, cells(core.plan)
         # A drift acts over the whole horizon, so a long one must learn it slowly.
         self.drift_gain = min(1.0, 2 / samples)
         self.memory = {"plan": self._plan}
@@ -85,7 +85,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
 
         def holds(point: SteadyState) -> bool:
             linear = self._linearizer.at(point.state, point.inputs)
-            return tuning.is_stable(linear, design.model_step, self._objective)
+            return tuning.is_stable(linear, design.model_step, self._objective.problem)
 
         reach = design.operating.reach(setpoint)
         if not reach.trouble and (reach.point is None or holds(reach.point)):
@@ -98,29 +98,35 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             design.warn(
                 f"this tuning is unstable at {design.operating.label(reach.point)}, so the loop "
                 "will leave that steady state; "
-                "lengthen prediction_horizon, or shorten move_horizon",
+                "lengthen prediction_horizon, or plan fewer moves with move_horizon",
                 runs_away=True,
             )
 
     def start(self) -> None:
         self._plan[:] = self.sample.limiter.previous
-        self._requested = []
-        self._iteration.start()
+        self._planner.start()
+        if self._peterson:
+            self._peterson.start()
 
     def compute(self) -> list[float]:
-        sample, plan = self.sample, self._plan
-        self._objective.refresh(sample)
-        inputs = len(sample.applied)
+        sample, planner, inputs = self.sample, self._planner, len(self.sample.applied)
+        if self._objective.refresh(sample):
+            planner.start()
         self._cells[:-inputs] = self._cells[inputs:]
-        limiter = sample.limiter
-        if limiter.previous != self._requested or limiter.limits is not self._limits:
-            self._limits = limiter.limits
-            self._objective.make_feasible(plan)
-        self._requested = []
-        self.status, *self.diagnostics = self._iteration.solve(sample.out_of_time)
+        if self._peterson:
+            earlier = self._plan.copy()
+            status, *self.diagnostics = self._peterson.solve(sample.out_of_time)
+            self.status = planner.vet(earlier, status, sample.out_of_time)
+        else:
+            self.status = planner.solve(sample.out_of_time)
+            self.diagnostics[0] = planner.iterations
+        if self.status is Status.INFEASIBLE:
+            peaks = self._objective.peaks(self._core.outputs)
+            if detour := planner.detour:
+                peaks[detour.side] = max(peaks[detour.side], detour.peak)
+            self.reason = self._objective.describe(int(peaks.argmax()), peaks.max())
         requested: list[float] = self._cells[:inputs].tolist()
-        self._requested = requested
         return requested
 
     def prediction(self) -> dict[str, Any]:
-        return self._objective.display(self._plan, self._horizon.prediction)
+        return self._objective.display(self._plan, self._core.outputs)

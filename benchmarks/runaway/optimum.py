@@ -1,0 +1,90 @@
+"""The best plan that IPOPT finds, by collocation. Nothing here imports stirloop."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from benchmarks.runaway.reactors import Reactor
+
+_DEGREE = 3
+_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-8, "bound_relax_factor": 0}
+# In K. Collocation and the plant's integration may differ by this much.
+_WITHIN_LIMIT = 0.02
+
+
+class Tuning(NamedTuple):
+    blocks: Sequence[int]
+    output_weights: dict[str, float]
+    move_weights: Sequence[float]
+
+
+class Optimum:
+    """A plan has a row of inputs for each sample."""
+
+    def __init__(self, reactor: Reactor, tuning: Tuning) -> None:
+        self._reactor, self._tuning = reactor, tuning
+        states, inputs = len(reactor.states), len(reactor.inputs)
+        start, before = ca.SX.sym("start", states), ca.SX.sym("before", inputs)
+        levels = ca.SX.sym("levels", inputs, len(tuning.blocks))
+        nodes = ca.SX.sym("nodes", states, _DEGREE * sum(tuning.blocks))
+        slopes = ca.collocation_coeff(ca.collocation_points(_DEGREE, "radau"))[0]
+        moves = levels - ca.horzcat(before, levels)[:, :-1]
+        cost, defects, x = ca.sumsqr(ca.diag(ca.DM(tuning.move_weights)) @ moves), [], start
+        held = np.repeat(range(len(tuning.blocks)), tuning.blocks)
+        for block, inner in zip(held, ca.horzsplit(nodes, _DEGREE), strict=True):
+            u = ca.vertsplit(levels[:, block])
+            rates = [ca.vertcat(*reactor.derivatives(z, u, ca.exp)) for z in ca.horzsplit(inner)]
+            defects.append(ca.horzcat(x, inner) @ slopes - reactor.sample_time * ca.horzcat(*rates))
+            x = inner[:, -1]
+            cost += self._errors(x)
+        problem = {"x": ca.veccat(levels, nodes), "p": ca.vertcat(start, before), "f": cost}
+        problem["g"] = ca.veccat(moves, *defects)
+        options = {"ipopt": _OPTIONS, "print_time": False, "show_eval_warnings": False}
+        self._solver = ca.nlpsol("optimum", "ipopt", problem, options)
+        low, high = np.tile(np.array(list(reactor.ranges.values())).T, len(tuning.blocks))
+        hottest = np.full((nodes.size2(), states), np.inf)
+        hottest[_DEGREE - 1 :: _DEGREE, 2] = reactor.limit
+        steps = [reactor.rates.get(name, np.inf) * reactor.sample_time for name in reactor.inputs]
+        reach = np.r_[np.tile(steps, len(tuning.blocks)), np.zeros(nodes.numel())]
+        lowest = np.tile([-np.inf, -np.inf, 150, -np.inf][:states], nodes.size2())
+        self._bounds = {"lbx": np.r_[low, lowest], "ubx": np.r_[high, hottest.ravel()]}
+        self._bounds |= {"lbg": -reach, "ubg": reach}
+
+    def cost(self, plan: Any, state: Sequence[float], before: Sequence[float]) -> float:
+        """On the plant. It is infinite if the plan breaks the limit."""
+        path = self._path(plan, state)
+        if path[:, 2].max() > self._reactor.limit + _WITHIN_LIMIT:
+            return np.inf
+        moves = np.diff(plan, axis=0, prepend=[before]) * self._tuning.move_weights
+        return float(np.sum(moves**2) + sum(map(self._errors, path)))
+
+    def least_cost(self, ours: Any, state: Sequence[float], before: Sequence[float]) -> float:
+        """From each corner of the inputs' range, from holding them, and from our own plan."""
+        blocks, costs = self._tuning.blocks, []
+        constants = [*itertools.product(*self._reactor.ranges.values()), before]
+        for guess in [ours, *(np.tile(constant, (len(ours), 1)) for constant in constants)]:
+            path = self._path(guess, state)
+            if path[:, 2].max() > self._reactor.limit + 10:
+                path[:] = state
+            x0 = np.r_[guess[np.cumsum(blocks) - 1].ravel(), np.repeat(path, _DEGREE, 0).ravel()]
+            answer = self._solver(x0=x0, p=np.r_[state, before], **self._bounds)
+            if self._solver.stats()["success"]:
+                levels = answer["x"].full()[: len(blocks) * len(before)].reshape(len(blocks), -1)
+                costs.append(self.cost(np.repeat(levels, blocks, axis=0), state, before))
+        return min(costs, default=np.inf)
+
+    def _path(self, plan: Any, state: Sequence[float]) -> Any:
+        path = []
+        for inputs in plan.tolist():
+            path.append(state := self._reactor.advance(state, inputs)[-1])
+        return np.array(path)
+
+    def _errors(self, x: Any) -> Any:
+        places = list(self._reactor.states)
+        return sum(
+            (self._tuning.output_weights[name] * (x[places.index(name)] - goal)) ** 2
+            for name, goal in self._reactor.setpoint.items()
+        )

@@ -1,0 +1,1 @@
+"""The optimal control core: the best plan of inputs for a model, within limits."""

@@ -1,0 +1,223 @@
+"""Choosing each sample's plan: where the descent starts from, when it stops, and its status.
+
+The previous plan is nearly always the best start. But descent finds only the bottom of the valley
+that it starts in, and a reactor that ignites in prediction has several. So whenever that plan is
+not as expected, or breaks a limit, constant inputs are tried too. The best plan seen is returned.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.controllers.law import LawError, Status
+from stirloop.controllers.optimal.constants import constant_inputs
+from stirloop.controllers.optimal.core import Core, Progress
+from stirloop.controllers.optimal.escape import Detour, Escapes
+from stirloop.controllers.optimal.problem import KEPT, NO_SCORE, Score
+
+# The previous plan is as expected within this factor and margin of its cost, and of its excess.
+_COST_FACTOR, _COST_MARGIN, _EXCESS_MARGIN = 4.0, 1e-3, 0.02
+_CONSTANT_STARTS = 2
+# A plan that has converged is given up only for one that is cheaper by this share.
+_CLEARLY = 1e-3
+
+
+class Plan(NamedTuple):
+    score: Score
+    inputs: Array
+    outputs: Array
+    blocks: Sequence[int]
+    converged: bool = False
+
+
+class Planner:
+    """It leaves its answer in the core's `plan` and `outputs`.
+
+    A `convex` problem has one valley. `reach` is how many samples an escape must last.
+    """
+
+    def __init__(self, core: Core, most_iterations: int, reach: int, *, convex: bool) -> None:
+        self._core, self._most_iterations, self._convex = core, most_iterations, convex
+        self._blocks = core.problem.blocks
+        self._unblocked = self._blocks if max(self._blocks) == 1 else (1,) * core.problem.horizon
+        self._escapes = Escapes(core, reach)
+        self._nothing = self._best = Plan(NO_SCORE, core.plan, core.outputs, self._blocks)
+        self._out_of_time: Callable[[], bool] = bool
+        self.iterations = 0
+        self.detour: Detour | None = None
+        """Set if the last move gave way to keep an escape."""
+        self.start()
+
+    def start(self) -> None:
+        """Forget the past. Call it too when the inputs' limits have changed."""
+        self._expected: Score | None = None
+        self._constants = np.zeros(0)
+        self._turn = 0
+        self._escapes.forget()
+
+    def solve(self, out_of_time: Callable[[], bool]) -> Status:
+        """The core's `plan` is the last sample's, shifted."""
+        earlier = self._begin(out_of_time)
+        warm = self._try(earlier, self._blocks, slopes=True)
+        familiar = warm is not None and (self._convex or self._is_expected(warm.score))
+        if familiar:
+            self._descend(self._blocks)
+        if not (familiar and self._best.score.keeps_limits):
+            self._search(earlier, None if familiar else warm, thorough=not familiar)
+        elif not (self._convex or self._is_late):
+            self._try_a_rival()
+        if self._best is self._nothing:
+            raise LawError("the model has no finite prediction from here")
+        status = Status.OK
+        if not self._best.converged:
+            status = Status.FALLBACK if self._best is warm else Status.UNCONVERGED
+        return self._conclude(earlier, status)
+
+    def vet(self, earlier: Array, status: Status, out_of_time: Callable[[], bool]) -> Status:
+        """Give the same guarantees to a plan that another method has left in the core."""
+        proposed = self._begin(out_of_time)
+        self._try(proposed, self._unblocked)
+        if not self._best.score.keeps_limits:
+            vetted = self._best
+            self._search(earlier, vetted, thorough=True)
+            if self._best is self._nothing:
+                raise LawError("the model has no finite prediction from here")
+            if self._best is not vetted:
+                status = Status.OK if self._best.converged else Status.UNCONVERGED
+        return self._conclude(earlier, status)
+
+    def _begin(self, out_of_time: Callable[[], bool]) -> Array:
+        if not len(self._constants):
+            self._constants = constant_inputs(self._core.problem)
+        self._best, self._out_of_time, self._is_late = self._nothing, out_of_time, False
+        self.iterations, self.detour = 0, None
+        return self._core.plan.copy()
+
+    def _is_expected(self, score: Score) -> bool:
+        return self._expected is not None and (
+            score.cost <= _COST_FACTOR * self._expected.cost + _COST_MARGIN
+            and score.excess <= self._expected.excess + _EXCESS_MARGIN
+        )
+
+    def _search(self, earlier: Array, warm: Plan | None, *, thorough: bool) -> None:
+        """Simulating comes first and ignores the time budget, since the guarantee rests on it."""
+        before = self._best
+        starts = self._screen(self._blocks, _CONSTANT_STARTS if thorough else 0)
+        if self._blocks is not self._unblocked and not self._best.score.keeps_limits:
+            # Blocks can follow neither the previous plan, nor a ramp at the rate limit.
+            self._try(earlier, self._unblocked, self._best.score.bars(), only_if_safer=True)
+            if np.isfinite(self._core.problem.input_limits[2]).any():
+                self._screen(self._unblocked, 0)
+        if warm:
+            starts.append(warm)
+        if self._best is not before and not any(start is self._best for start in starts):
+            starts.append(self._best)
+        for start in sorted(starts, key=lambda plan: _rank(plan.score)):
+            self._descend_from(start, self._blocks)
+        if self._blocks is not self._unblocked and not (
+            self._best.score.keeps_limits and self._best.blocks is self._blocks
+        ):
+            self._descend_from(self._best, self._unblocked)
+
+    def _screen(self, blocks: Sequence[int], count: int) -> list[Plan]:
+        """Try each constant input. Returns the `count` best."""
+        found: list[Plan] = []
+        for constant in (self._core.problem.previous, *self._constants):
+            rival = self._best if not count else found[-1] if len(found) == count else self._nothing
+            if plan := self._try(
+                constant, blocks, rival.score.bars(), only_if_safer=blocks is not self._blocks
+            ):
+                if not any(np.array_equal(plan.inputs, other.inputs) for other in found):
+                    found = sorted([*found, plan], key=lambda plan: _rank(plan.score))[:count]
+        return found
+
+    def _try_a_rival(self) -> None:
+        """One constant at each sample, which finds out a valley that has slowly become worse."""
+        self._turn = (self._turn + 1) % len(self._constants)
+        if self._try(self._constants[self._turn], self._blocks, self._best.score.bars()):
+            self._descend(self._blocks)
+
+    def _try(
+        self,
+        inputs: Array,
+        blocks: Sequence[int],
+        bars: tuple[float, float] = (math.inf, math.inf),
+        *,
+        slopes: bool = False,
+        only_if_safer: bool = False,
+    ) -> Plan | None:
+        core = self._core
+        core.plan[:] = inputs
+        if not core.predict(blocks, bars, slopes=slopes):
+            return None
+        plan = Plan(core.score, core.plan.copy(), core.outputs.copy(), blocks)
+        best = self._best
+        if plan.score.is_safer_than(best.score) or (
+            not only_if_safer and plan.score.beats(best.score, _CLEARLY * best.converged)
+        ):
+            self._best = plan
+        return plan
+
+    def _descend_from(self, start: Plan, blocks: Sequence[int]) -> None:
+        if start is not self._nothing and not self._is_late:
+            extra = blocks is not self._blocks
+            if self._try(start.inputs, blocks, slopes=True, only_if_safer=extra):
+                self._descend(blocks)
+
+    def _descend(self, blocks: Sequence[int]) -> None:
+        """From the core's plan. Moves that the tuning has not given are spent on limits alone."""
+        core, extra = self._core, blocks is not self._best.blocks and blocks is not self._blocks
+        for _ in range(self._most_iterations):
+            self.iterations += 1
+            progress = core.improve()
+            if progress is Progress.STUCK:
+                return
+            score, best, converged = core.score, self._best, progress is Progress.CONVERGED
+            margin = _CLEARLY * (best.converged - converged)
+            if score.is_safer_than(best.score) or (
+                not extra and (score.beats(best.score, margin) or self._ties(score, converged))
+            ):
+                self._best = Plan(score, core.plan.copy(), core.outputs.copy(), blocks, converged)
+                extra = False
+            if converged:
+                return
+            if self._out_of_time():
+                self._is_late = True
+                return
+
+    def _ties(self, score: Score, converged: bool) -> bool:
+        """At a cost of next to nothing, rounding decides which is cheaper."""
+        best = self._best
+        is_free = converged and not best.converged and score.cost <= best.score.cost + 1e-12
+        return is_free and not best.score.is_safer_than(score)
+
+    def _conclude(self, earlier: Array, status: Status) -> Status:
+        core = self._core
+        self._expected = self._best.score
+        if self._escapes.sides and (
+            detour := self._escapes.detour(self._best.inputs, earlier, self._constants)
+        ):
+            self._take(detour)
+        core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
+        is_doomed = self.detour is not None and self.detour.peak > KEPT
+        return status if self._best.score.keeps_limits and not is_doomed else Status.INFEASIBLE
+
+    def _take(self, detour: Detour) -> None:
+        """Plan again around that first move. The limits within the horizon come first."""
+        core, direct = self._core, self._best
+        core.plan[:], core.plan[0] = direct.inputs, detour.move
+        if core.predict(self._unblocked, slopes=True, holds_first_move=True):
+            self._best = Plan(core.score, core.plan.copy(), core.outputs.copy(), self._unblocked)
+            if not self._is_late:
+                self._descend(self._unblocked)
+            if direct.score.is_safer_than(self._best.score):
+                self._best = direct
+            else:
+                self.detour = detour
+
+
+def _rank(score: Score) -> tuple[float, float]:
+    return (0.0 if score.keeps_limits else score.excess), score.cost
