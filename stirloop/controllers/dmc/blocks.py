@@ -13,9 +13,12 @@ _SPREAD_MOVES, _FEWEST_MOVES, _LONGEST_RAMP = 10, 5, 20
 
 
 def move_blocks(
-    settings: DmcSettings, horizon: int, limits: Sequence[InputLimits]
+    settings: DmcSettings, horizon: int, limits: Sequence[InputLimits], longest: float
 ) -> tuple[int, ...]:
-    """The length of each move, in samples. The last lasts to the end of the horizon."""
+    """The length of each move, in samples. The last lasts to the end of the horizon.
+
+    A default move is no longer than `longest`.
+    """
     if settings.move_horizon and settings.move_blocks:
         raise InputError("give this or move_horizon, not both", "move_blocks")
     if settings.planned_samples > horizon:
@@ -24,8 +27,11 @@ def move_blocks(
         message = f"{total or settings.move_horizon} is above the prediction horizon, {horizon}"
         raise InputError(message, key)
     given = settings.move_blocks or [1] * (settings.move_horizon or 0)
-    starts = np.cumsum([0, *given[:-1]]) if given else _spread(horizon, limits)
-    return tuple(np.diff([*starts, horizon]).tolist())
+    if given:
+        return (*given[:-1], horizon - sum(given[:-1]))
+    lengths = np.diff([*_spread(horizon, limits), horizon])
+    parts = [np.array_split(range(n), min(n, max(1, math.ceil(n / longest)))) for n in lengths]
+    return tuple(len(piece) for part in parts for piece in reversed(part))
 
 
 def _spread(horizon: int, limits: Sequence[InputLimits]) -> list[int]:

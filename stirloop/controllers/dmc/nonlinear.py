@@ -64,7 +64,8 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         # A start-up may pass through instability, which would swamp the default weights.
         typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
         responses = np.array([tuning.step_response(item, step, samples) for item in typical])
-        self._objective = objective = Objective(settings, design, names, responses)
+        longest = 1.5 * min(map(tuning.growth_time, linears[: len(places) or 1])) / step
+        self._objective = objective = Objective(settings, design, names, responses, longest)
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)

@@ -1,5 +1,6 @@
 """From DMC's tuning and a loop's setpoints to the problem that is solved at each sample."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,10 +34,10 @@ class Objective:
     the limits, and the weights that the user did not give."""
 
     def __init__(
-        self, settings: DmcSettings, design: Design, names: Sequence[str], step_responses: Array
+        self, settings: DmcSettings, design: Design, names: Sequence[str], step_responses: Array, longest_move: float = math.inf
     ) -> None:
         horizon, inputs = step_responses.shape[1], len(design.manipulated)
-        blocks = move_blocks(settings, horizon, design.limits)
+        blocks = move_blocks(settings, horizon, design.limits, longest_move)
         spans = np.array([limits.span for limits in design.limits])
         weights = np.array(
             [settings.output_weights.get(n, float(n in design.controlled)) for n in names]

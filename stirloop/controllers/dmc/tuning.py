@@ -15,10 +15,13 @@ _LONGEST_REACH = 2000
 
 
 def default_horizon(linear: LinearModel, step: float) -> int:
-    samples = 3 * _slowest_lag(linear) / step
-    if linear.is_unstable():  # an error in the plan grows along the horizon
-        samples = min(samples, 1 / (linear.poles().real.max() * step))
+    samples = 3 * min(_slowest_lag(linear), growth_time(linear)) / step
     return min(max(math.ceil(samples), _SHORTEST_DEFAULT), _LONGEST_DEFAULT)
+
+
+def growth_time(linear: LinearModel) -> float:
+    """In which an upset grows e-fold. An input cannot be held for much longer."""
+    return float(1 / linear.poles().real.max()) if linear.is_unstable() else math.inf
 
 
 def settling_samples(linears: Sequence[LinearModel], step: float, horizon: int) -> int:
@@ -38,9 +41,7 @@ def step_response(linear: LinearModel, step: float, horizon: int) -> Array:
 
     So an unstable one is held once it has grown tenfold, as no real process grows for ever.
     """
-    samples = horizon
-    if linear.is_unstable():
-        samples = math.ceil(min(math.log(10) / (linear.poles().real.max() * step), horizon))
+    samples = math.ceil(min(math.log(10) * growth_time(linear) / step, horizon))
     response = _responses(linear, step, samples)[:, :, len(linear.a) :]
     return np.pad(response, ((0, horizon - samples), (0, 0), (0, 0)), mode="edge")
 

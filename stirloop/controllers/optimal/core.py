@@ -20,11 +20,12 @@ _ACCURACY_PER_TOLERANCE, _FINEST_ACCURACY, _COARSEST_ACCURACY = 50.0, 1e-5, 5e-3
 _NONE = 1e300
 _POINTERS = """state inputs parameters state_scales previous goal offset input_limits output_limits
     weights move_weights spans limit_scales plan outputs blocks samples stages limits scratch"""
-_NUMBERS = "sample_time accuracy tolerance kept limit_weight cost excess peak damping penalty"
+_NUMBERS = "sample_time accuracy tolerance kept limit_weight cost excess peak penalty"
 _COUNTS = "horizon block_count limit_count holds_first_move is_linearised knows_active_limits"
 _SIGNATURES = {
-    "predict": (c_int, c_double, c_double),
+    "predict": (c_int, c_int, c_double, c_double),
     "improve": (),
+    "remember": (),
     "condense": (c_void_p,),
     "look_ahead": (c_void_p, c_int, c_void_p, c_int, c_void_p, c_int, c_double),
 }
@@ -109,19 +110,27 @@ class Core:
         bars: tuple[float, float] = (_NONE, _NONE),
         *,
         slopes: bool = False,
+        on_course: bool = False,
         holds_first_move: bool = False,
     ) -> bool:
-        """Average `plan` over the blocks, limit it and run it. False if that is not possible
-        below the `bars` on its cost and excess. `slopes` saves time if `improve` is to follow."""
+        """Average `plan` over the blocks, limit it and run it.
+
+        Returns False if it passes the `bars` on its cost and excess. `slopes` saves time if
+        `improve` is to follow. `on_course` corrects it towards the plan that was remembered.
+        """
         if blocks is not self._blocks_in_use:
             self._blocks[: len(blocks)] = self._blocks_in_use = blocks
             self._native.block_count = len(blocks)
         self._native.holds_first_move = holds_first_move
-        return bool(self._library.predict(self._address, slopes, *bars))
+        return bool(self._library.predict(self._address, on_course, slopes, *bars))
 
     def improve(self) -> Progress:
         """One Gauss-Newton step from the plan that was last predicted or improved."""
         return Progress(self._library.improve(self._address))
+
+    def remember(self) -> None:
+        """Keep the states and feedback of the plan that has just converged, for the next sample."""
+        self._library.remember(self._address)
 
     def slopes(self) -> Array:
         """Of all `outputs` to each block's inputs, after a `predict` with slopes."""

@@ -3,6 +3,9 @@
 A plan can keep its limits to the last sample and still end where nothing can stop a runaway. So for
 each limit there must remain an escape: the move, or the whole plan, and then a constant input that
 keeps the limit until the process has settled. A move that would lose it gives way.
+
+On the brink of ignition an escape works on paper, and fails at the least error. So it must also
+work with some of the inputs' range in reserve.
 """
 
 import math
@@ -15,18 +18,26 @@ from stirloop.base.arrays import Array
 from stirloop.controllers.optimal.core import Core
 from stirloop.controllers.optimal.problem import KEPT
 
-_HALVINGS = 14
+_RESERVE = 0.1  # of an input's span
+_SMALLEST_CLIFF = 0.05  # of a limit's scale
+_HALVINGS = 10
 
 
 class Escape(NamedTuple):
     peak: float
+    """The excess, or 0 if it keeps the limit."""
+    on_brink: bool
     lead: Array
     """The inputs of its first samples."""
     constant: Array
 
+    @property
+    def is_sure(self) -> bool:
+        return not (self.peak or self.on_brink)
+
 
 class Detour(NamedTuple):
-    """The move nearest to the plan's that loses no escape, and the peak that remains."""
+    """The move nearest to the plan's that loses no escape, and the excess that remains."""
 
     move: Array
     side: int
@@ -39,63 +50,73 @@ class Escapes:
     def __init__(self, core: Core, reach: int) -> None:
         self._core, self._reach = core, reach
         self.sides: list[int] = np.flatnonzero(np.isfinite(core.problem.output_limits)).tolist()
-        self._known: dict[int, Array] = {}
+        self.start(np.zeros((1, len(core.problem.spans))))
 
-    def forget(self) -> None:
-        self._known = {}
+    def start(self, constants: Array) -> None:
+        self._constants, self._middle = constants, constants.mean(axis=0)
+        self._known: dict[int, tuple[Array, Array]] = {}
+        """By side: the constant that served last, and the same with its reserve."""
 
-    def detour(self, plan: Array, earlier: Array, constants: Array) -> Detour | None:
+    def detour(self, plan: Array, earlier: Array) -> Detour | None:
         """None if the plan's move may stand. `earlier` is the last sample's plan, shifted."""
-        worst, loss = None, KEPT
+        losses = []
         for side in self._unproved(plan[:1]):
-            holds = [plan[-1], *constants]
-            peak = self._best(plan[:1], holds, side, math.inf).peak
-            if peak > KEPT:
-                peak = self._best(plan, holds, side, peak).peak
-            if peak <= KEPT:
+            after = self._best([plan[:1], plan], [plan[-1]], side)
+            if after.is_sure:
                 continue
-            holds = [self._core.problem.previous, earlier[-1], *constants]
-            escape = self._best(plan[:0], holds, side, peak)
-            if escape.peak > KEPT and len(earlier) > 1:
-                followed = self._best(earlier[:-1], holds, side, escape.peak)
-                escape = followed if followed.peak < escape.peak else escape
-            if peak - max(escape.peak, 0) > loss:
-                worst, loss = (escape, side), peak - max(escape.peak, 0)
-        return self._give_way(plan[0], *worst) if worst else None
+            held = [self._core.problem.previous, earlier[-1]]
+            now = self._best([plan[:0], earlier[:-1]], held, side)
+            # A move cannot be blamed for an excess that comes long after it, whatever it is.
+            loss = after.peak - 1.02 * now.peak
+            if loss > KEPT or (after.on_brink and now.peak <= after.peak):
+                losses.append((loss, side, now))
+        return self._give_way(plan[0], *max(losses)[1:]) if losses else None
 
     def _unproved(self, move: Array) -> Iterator[int]:
         """The sides for which the constant that served last time does not."""
-        peaks, tried = [math.inf] * self._core.problem.output_limits.size, None
+        peaks = [math.inf] * self._core.problem.output_limits.size
         for side in self.sides:
-            if peaks[side] > KEPT and (known := self._known.get(side, tried)) is not tried:
-                peaks, tried = self._core.look_ahead(move, known, self._reach, side, _NO_BAR), known
+            if peaks[side] > KEPT and side in self._known:
+                peaks = self._core.look_ahead(move, self._known[side][1], self._reach, side, math.inf)
             if peaks[side] > KEPT:
                 yield side
 
-    def _best(self, lead: Array, constants: list[Array], side: int, bar: float) -> Escape:
-        """The first that keeps the limit, or else the one with the lowest peak below the bar."""
-        best = Escape(bar, lead, constants[0])
-        for constant in [self._known[side], *constants] if side in self._known else constants:
-            peak = self._core.look_ahead(lead, constant, self._reach, side, best.peak)[side]
-            if peak < best.peak:
-                best = Escape(peak, lead, constant)
-                if peak <= 0:
-                    break
-        if best.peak < bar:
-            self._known[side] = best.constant.copy()
+    def _best(self, leads: list[Array], held: list[Array], side: int) -> Escape:
+        """The first that is sure, or else the safest."""
+        best = Escape(math.inf, True, leads[0], held[0])
+        known = self._known.get(side, ())[:1]
+        for lead in leads:
+            for constant in (*known, *self._constants, *held):
+                escape = self._judge(lead, constant, side, best.peak + KEPT)
+                if escape[:2] < best[:2]:
+                    best = escape
+                    self._known[side] = constant.copy(), self._weakened(constant, 1)
+                    if best.is_sure:
+                        return best
         return best
 
-    def _give_way(self, move: Array, escape: Escape, side: int) -> Detour:
+    def _judge(self, lead: Array, constant: Array, side: int, bar: float) -> Escape:
+        def peak(reserves: int, bar: float = math.inf) -> float:
+            weakened = self._weakened(constant, reserves)
+            return self._core.look_ahead(lead, weakened, self._reach, side, bar)[side]
+
+        full, on_brink = peak(0, bar), False
+        if full <= bar and (weak := peak(1)) > max(full + _SMALLEST_CLIFF, KEPT):
+            # In a linear process the second step would add at least as much as the first.
+            on_brink = weak - full > 2 * (peak(2) - weak)
+        return Escape(full if full > KEPT else 0.0, on_brink, lead, constant)
+
+    def _weakened(self, constant: Array, reserves: int) -> Array:
+        inwards = np.sign(self._middle - constant) * self._core.problem.spans
+        return np.asarray(constant + reserves * _RESERVE * inwards)
+
+    def _give_way(self, move: Array, side: int, escape: Escape) -> Detour:
         problem = self._core.problem
-        low, high, step = problem.input_limits
+        (low, high, step), previous = problem.input_limits, problem.previous
         lead = escape.lead.copy() if len(escape.lead) else escape.constant[None].copy()
-        safe = np.clip(np.clip(lead[0], problem.previous - step, problem.previous + step), low, high)
-        allowed = max(escape.peak, 0.0)
-        for _ in range(_HALVINGS):
-            lead[0] = (safe + move) / 2
-            peak = self._core.look_ahead(lead, escape.constant, self._reach, side, allowed)[side]
-            safe, move = (lead[0].copy(), move) if peak <= allowed else (safe, lead[0].copy())
+        safe = np.clip(np.clip(lead[0], previous - step, previous + step), low, high)
+        for _ in range(_HALVINGS if escape.is_sure else 0):
+            lead[0] = middle = (safe + move) / 2
+            is_sure = self._judge(lead, escape.constant, side, KEPT).is_sure
+            safe, move = (middle, move) if is_sure else (safe, middle)
         return Detour(safe, side, escape.peak)
-
-
-_NO_BAR = math.inf

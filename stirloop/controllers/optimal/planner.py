@@ -55,16 +55,19 @@ class Planner:
         """Forget the past. Call it too when the inputs' limits have changed."""
         self._expected: Score | None = None
         self._constants = np.zeros(0)
-        self._turn = 0
-        self._escapes.forget()
+        self._turn, self._has_course = 0, False
 
     def solve(self, out_of_time: Callable[[], bool]) -> Status:
         """The core's `plan` is the last sample's, shifted."""
         earlier = self._begin(out_of_time)
         warm = self._try(earlier, self._blocks, slopes=True)
-        familiar = warm is not None and (self._convex or self._is_expected(warm.score))
-        if familiar:
-            self._descend(self._blocks)
+        has_course, self._has_course = self._has_course, False
+        if has_course and not self._is_familiar(warm):
+            steered = self._try(earlier, self._blocks, slopes=True, on_course=True)
+            if steered and (not warm or self._is_familiar(steered) or steered is self._best):
+                warm = steered
+        if familiar := self._is_familiar(warm):
+            self._descend(self._blocks, from_best=warm is self._best)
         if not (familiar and self._best.score.keeps_limits):
             self._search(earlier, None if familiar else warm, thorough=not familiar)
         elif not (self._convex or self._is_late):
@@ -92,14 +95,17 @@ class Planner:
     def _begin(self, out_of_time: Callable[[], bool]) -> Array:
         if not len(self._constants):
             self._constants = constant_inputs(self._core.problem)
+            self._escapes.start(self._constants)
         self._best, self._out_of_time, self._is_late = self._nothing, out_of_time, False
         self.iterations, self.detour = 0, None
         return self._core.plan.copy()
 
-    def _is_expected(self, score: Score) -> bool:
-        return self._expected is not None and (
-            score.cost <= _COST_FACTOR * self._expected.cost + _COST_MARGIN
-            and score.excess <= self._expected.excess + _EXCESS_MARGIN
+    def _is_familiar(self, plan: Plan | None) -> bool:
+        if plan is None or self._expected is None:
+            return plan is not None and self._convex
+        return self._convex or (
+            plan.score.cost <= _COST_FACTOR * self._expected.cost + _COST_MARGIN
+            and plan.score.excess <= self._expected.excess + _EXCESS_MARGIN
         )
 
     def _search(self, earlier: Array, warm: Plan | None, *, thorough: bool) -> None:
@@ -137,8 +143,8 @@ class Planner:
     def _try_a_rival(self) -> None:
         """One constant at each sample, which finds out a valley that has slowly become worse."""
         self._turn = (self._turn + 1) % len(self._constants)
-        if self._try(self._constants[self._turn], self._blocks, self._best.score.bars()):
-            self._descend(self._blocks)
+        if rival := self._try(self._constants[self._turn], self._blocks, self._best.score.bars()):
+            self._descend(self._blocks, from_best=rival is self._best)
 
     def _try(
         self,
@@ -147,11 +153,12 @@ class Planner:
         bars: tuple[float, float] = (math.inf, math.inf),
         *,
         slopes: bool = False,
+        on_course: bool = False,
         only_if_safer: bool = False,
     ) -> Plan | None:
         core = self._core
         core.plan[:] = inputs
-        if not core.predict(blocks, bars, slopes=slopes):
+        if not core.predict(blocks, bars, slopes=slopes, on_course=on_course):
             return None
         plan = Plan(core.score, core.plan.copy(), core.outputs.copy(), blocks)
         best = self._best
@@ -163,42 +170,43 @@ class Planner:
 
     def _descend_from(self, start: Plan, blocks: Sequence[int]) -> None:
         if start is not self._nothing and not self._is_late:
-            extra = blocks is not self._blocks
-            if self._try(start.inputs, blocks, slopes=True, only_if_safer=extra):
-                self._descend(blocks)
+            was_best, extra = start is self._best, blocks is not self._blocks
+            if plan := self._try(start.inputs, blocks, slopes=True, only_if_safer=extra):
+                is_best = plan is self._best or (was_best and start.blocks is blocks)
+                self._descend(blocks, from_best=is_best)
 
-    def _descend(self, blocks: Sequence[int]) -> None:
+    def _descend(self, blocks: Sequence[int], *, from_best: bool) -> None:
         """From the core's plan. Moves that the tuning has not given are spent on limits alone."""
-        core, extra = self._core, blocks is not self._best.blocks and blocks is not self._blocks
+        core = self._core
         for _ in range(self._most_iterations):
             self.iterations += 1
             progress = core.improve()
             if progress is Progress.STUCK:
                 return
             score, best, converged = core.score, self._best, progress is Progress.CONVERGED
-            margin = _CLEARLY * (best.converged - converged)
-            if score.is_safer_than(best.score) or (
-                not extra and (score.beats(best.score, margin) or self._ties(score, converged))
-            ):
+            if converged and from_best:  # a plan on the way may be cheaper, by passing a limit
+                wins = not best.score.is_safer_than(score)
+            elif from_best or blocks is self._blocks:
+                wins = score.beats(best.score, _CLEARLY * (best.converged - converged))
+            else:
+                wins = score.is_safer_than(best.score)
+            if wins:
                 self._best = Plan(score, core.plan.copy(), core.outputs.copy(), blocks, converged)
-                extra = False
+                from_best = True
             if converged:
+                if wins and blocks is self._blocks and not self._convex:
+                    core.remember()
+                    self._has_course = True
                 return
             if self._out_of_time():
                 self._is_late = True
                 return
 
-    def _ties(self, score: Score, converged: bool) -> bool:
-        """At a cost of next to nothing, rounding decides which is cheaper."""
-        best = self._best
-        is_free = converged and not best.converged and score.cost <= best.score.cost + 1e-12
-        return is_free and not best.score.is_safer_than(score)
-
     def _conclude(self, earlier: Array, status: Status) -> Status:
         core = self._core
         self._expected = self._best.score
         if self._escapes.sides and (
-            detour := self._escapes.detour(self._best.inputs, earlier, self._constants)
+            detour := self._escapes.detour(self._best.inputs, earlier)
         ):
             self._take(detour)
         core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
@@ -212,7 +220,7 @@ class Planner:
         if core.predict(self._unblocked, slopes=True, holds_first_move=True):
             self._best = Plan(core.score, core.plan.copy(), core.outputs.copy(), self._unblocked)
             if not self._is_late:
-                self._descend(self._unblocked)
+                self._descend(self._unblocked, from_best=True)
             if direct.score.is_safer_than(self._best.score):
                 self._best = direct
             else:

@@ -9,7 +9,7 @@ import casadi as ca
 
 from stirloop.models.model import Model
 
-_PARTS = ("problem", "integration", "prediction", "riccati", "qp", "descent")
+_PARTS = ("problem", "integration", "prediction", "look_ahead", "riccati", "qp", "descent")
 
 
 def source(model: Model, manipulated: Sequence[str], outputs: Sequence[str]) -> str:

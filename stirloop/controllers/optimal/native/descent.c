@@ -54,19 +54,11 @@ static int finish(Problem *p) {
     return 1;
 }
 
-/* Levenberg and Marquardt's damping stands in for the curvature that Gauss-Newton leaves out. */
-static void adapt_damping(Problem *p, const Forecast *expected, double share, double achieved) {
-    double curvature = expected->curvature / expected->length_squared + p->damping;
-    if (share < 1) p->damping += MIN(1 / share - 1, 10) * curvature;
-    else if (achieved < 0.5) p->damping += (1 - achieved) * curvature;
-    else if (achieved > 0.8) p->damping /= 5;
-}
-
 EXPORT int improve(Problem *p) {
     Score now = p->score;
     if (!p->is_linearised) {
         EACH(j, p->block_count) copy(p->stages[j].trial, p->stages[j].point, NV);
-        if (simulate(p, 0, 1, NONE, NONE).cost == NONE) return STUCK;
+        if (simulate(p, AS_GIVEN, 1, NONE, NONE).cost == NONE) return STUCK;
     }
     double limit_weight = p->limit_weight * MAX(1, sqrt(now.cost));
     solve_qp(p, limit_weight);
@@ -90,7 +82,6 @@ EXPORT int improve(Problem *p) {
         double fall = trial.cost < NONE ? present - merit(p, trial) : -NONE;
         if (fall > 0.02 * share * promised && fall > 0) {
             adopt(p, trial, !attempt);
-            adapt_damping(p, &expected, share, fall / promised);
             return IMPROVED;
         }
         /* The lowest point of the parabola that has the slope which the QP foresaw. */

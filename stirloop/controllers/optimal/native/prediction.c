@@ -18,10 +18,10 @@ static void score_sample(const Problem *p, int k, Score *score) {
     }
 }
 
-/* A stage's inputs after `share` of the QP's step.
+/* Without feedback, an unstable process would turn the least error into an ignition. So the next
+   two set a stage's inputs by the QP's gain, which steers the model along a path that is known. */
 
-   The QP's feedback steers the nonlinear model along the path that the linear one foresaw. Without
-   it, an unstable process would turn the least error of the linearisation into an ignition. */
+/* The path that the QP foresaw for `share` of its step. */
 static void follow_step(Problem *p, int j, double share) {
     Stage *stage = &p->stages[j];
     double astray[NV];
@@ -33,6 +33,21 @@ static void follow_step(Problem *p, int j, double share) {
         double change = share * stage->step[NX + i] + dot(stage->gain[i], astray);
         stage->trial[NX + i] = stage->point[NX + i] + change;
     }
+}
+
+/* The path of the plan that was remembered at the last sample. The stage begins at sample k. */
+static void follow_course(Problem *p, int j, int k) {
+    Stage *stage = &p->stages[j];
+    double astray[NV];
+    EACH(i, NX) astray[i] = stage->trial[i] - p->samples[k].course[i];
+    EACH(i, NU) astray[NX + i] = j ? stage[-1].trial[NX + i] - p->plan[(k - 1) * NU + i] : 0;
+    EACH(i, NU) stage->trial[NX + i] += dot(stage->steering[i], astray);
+}
+
+/* Call it straight after the plan has converged. */
+EXPORT void remember(Problem *p) {
+    EACH(k, p->horizon) copy(p->samples[k].course, p->samples[k].state, NX);
+    EACH(j, p->block_count) EACH(i, NU) copy(p->stages[j].steering[i], p->stages[j].gain[i], NV);
 }
 
 /* Within the limits, and exactly on one that is within rounding, so that it shows as active. */
@@ -47,8 +62,11 @@ static void limit_stage(Problem *p, int j, Score *score) {
     }
 }
 
-/* Runs the stages' trial inputs, or with a `share` those of the QP's step. It gives up, with a
-   cost of NONE, once the cost or the excess is beyond the bar or the model has no solution. */
+#define AS_GIVEN 0
+#define ON_COURSE -1
+
+/* Runs the stages' trial inputs AS_GIVEN or ON_COURSE, or a positive `share` of the QP's step. It
+   gives up, with a cost of NONE, once a bar is passed or the model has no solution. */
 static Score simulate(Problem *p, double share, int with_slopes, double cost_bar, double excess_bar) {
     Flow *f = &p->scratch->flow;
     Score score = {0, 0, 0}, failure = {NONE, NONE, NONE};
@@ -59,12 +77,14 @@ static Score simulate(Problem *p, double share, int with_slopes, double cost_bar
         Stage *stage = &p->stages[j];
         copy(stage->trial, f->x, NX);
         if (share > 0) follow_step(p, j, share);
+        if (share == ON_COURSE) follow_course(p, j, k);
         limit_stage(p, j, &score);
         apply(p, stage->trial + NX);
         if (with_slopes) EACH(i, NX) EACH(v, NV) f->slopes[i][v] = i == v;
         for (int last = k + p->blocks[j]; k < last; k++) {
             if (!advance_sample(p, with_slopes)) return failure;
             observe(p, p->samples[k].trial, with_slopes ? p->samples[k].slopes : 0);
+            copy(p->samples[k].state, f->x, NX);
             score_sample(p, k, &score);
             if (!(score.cost < cost_bar && sqrt(score.excess) <= excess_bar)) return failure;
         }
@@ -89,7 +109,7 @@ static void adopt(Problem *p, Score score, int with_slopes) {
 }
 
 /* Takes up `plan`, averaged over each block and limited. Returns whether it is within the bars. */
-EXPORT int predict(Problem *p, int with_slopes, double cost_bar, double excess_bar) {
+EXPORT int predict(Problem *p, int on_course, int with_slopes, double cost_bar, double excess_bar) {
     const double *row = p->plan;
     EACH(j, p->block_count) {
         EACH(i, NU) {
@@ -99,8 +119,8 @@ EXPORT int predict(Problem *p, int with_slopes, double cost_bar, double excess_b
         }
         row += p->blocks[j] * NU;
     }
-    p->damping = p->penalty = p->knows_active_limits = 0;
-    p->score = simulate(p, 0, with_slopes, cost_bar, excess_bar);
+    p->penalty = p->knows_active_limits = 0;
+    p->score = simulate(p, on_course ? ON_COURSE : AS_GIVEN, with_slopes, cost_bar, excess_bar);
     if (p->score.cost < NONE) adopt(p, p->score, with_slopes);
     return p->score.cost < NONE;
 }
@@ -119,38 +139,6 @@ EXPORT void condense(const Problem *p, double *matrix) {
             }
             EACH(i, NX) next[i] = dot(p->stages[j].slopes[i], change);
             copy(change, next, NX);
-        }
-    }
-}
-
-/* Follows `lead` for some samples, then moves to the inputs `target` and holds them until `reach`.
-
-   `peaks` gets the highest excess on each side of each output. It stops early once that of
-   `watched` is above `bar`, and where the model's solution ends, as that of a tank run dry does. */
-EXPORT void look_ahead(Problem *p, const double *lead, int followed, const double *target,
-                       int reach, double *peaks, int watched, double bar) {
-    double inputs[NU], before[NU], outputs[NY];
-    int steps = 0;
-    copy(before, p->previous, NU);
-    EACH(n, 2 * NY) peaks[n] = -NONE;
-    begin_flow(p);
-    for (int k = 0, count; k < reach; k += count) {
-        count = k < followed ? 1 : MIN(1 + k / 8, reach - k);
-        EACH(i, NU) {
-            double wanted = k < followed ? lead[k * NU + i] : target[i];
-            inputs[i] = admissible(p, i, wanted, before[i], (count + 1) / 2.);
-            before[i] = admissible(p, i, wanted, before[i], count);
-        }
-        apply(p, inputs);
-        for (double interval = count * p->sample_time, left = interval; left > 0;) {
-            if (++steps == MOST_STEPS || !take_step(p, interval, &left, 0)) return;
-            if (count == 1 && left > 0) continue; /* at the samples, as the horizon is judged */
-            observe(p, outputs, 0);
-            EACH(side, 2) EACH(o, NY) {
-                double excess = beyond(p, o, side, outputs[o]);
-                if (excess > peaks[side * NY + o]) peaks[side * NY + o] = excess;
-            }
-            if (peaks[watched] > bar) return;
         }
     }
 }

@@ -29,7 +29,8 @@ typedef struct {
 } Limit;
 
 typedef struct {
-    double trial[NY];
+    double trial[NY], state[NX];
+    double course[NX]; /* the state under the plan that was remembered */
     double slopes[NY][NV]; /* of the outputs, to the stage's variables */
     Row rows[NY];
 } Sample;
@@ -42,6 +43,7 @@ typedef struct {
     double factor[NU][NU];
     double gain[NU][NV]; /* on the state, then on the inputs of the stage before */
     double feedforward[NU];
+    double steering[NU][NV]; /* the gain of the plan that was remembered */
 } Stage;
 
 /* The model's rates at a point, and their slopes. */
@@ -85,7 +87,7 @@ typedef struct {
     Scratch *scratch;
     double sample_time, accuracy, tolerance, kept, limit_weight;
     Score score;
-    double damping, penalty;
+    double penalty; /* on the excess, in the line search */
     int horizon, block_count, limit_count;
     int holds_first_move, is_linearised, knows_active_limits;
 } Problem;

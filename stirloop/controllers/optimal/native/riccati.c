@@ -57,7 +57,7 @@ static void factorise(Problem *p) {
         gather(p, j, k -= p->blocks[j]);
         EACH(i, NU) {
             double *own = &hessian[NX + i][NX + i], span = p->spans[i];
-            *own = MAX(*own, 0) * (1 + 1e-12) + (p->damping + 1e-16) / (span * span);
+            *own = MAX(*own, 0) * (1 + 1e-12) + 1e-16 / (span * span);
             stiffness[i] = p->move_weights[i] * p->move_weights[i];
             pin(&stage->levels[i], *own + stiffness[i]);
             pin(&stage->moves[i], *own + stiffness[i]);
@@ -66,12 +66,12 @@ static void factorise(Problem *p) {
             stage->factor[i][i] += stiffness[i];
         }
         cholesky(stage->factor);
-        if (!j) break; /* the first stage starts from what is known */
         EACH(v, NV) {
             EACH(i, NU) column[i] = v < NX ? -hessian[NX + i][v] : (v == NX + i) * stiffness[i];
             cholesky_solve(stage->factor, column);
             EACH(i, NU) stage->gain[i][v] = column[i];
         }
+        if (!j) break;
         EACH(v, NV) {
             EACH(w, NV) to_go[v][w] = v < NX && w < NX ? hessian[v][w] : 0;
             if (v < NX) EACH(i, NU) add(to_go[v], hessian[NX + i][v], stage->gain[i]);

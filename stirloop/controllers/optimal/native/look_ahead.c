@@ -1,0 +1,72 @@
+/* How far the outputs pass their limits under given inputs, long after the horizon has ended. */
+
+/* The horizon keeps the limits at the samples. In between, this much more is allowed. */
+#define BETWEEN_SAMPLES 2e-3
+
+typedef struct {
+    double value[NY], rate[NY];
+} Trend;
+
+static Trend trend(Problem *p) {
+    Flow *f = &p->scratch->flow;
+    Trend now;
+    double slopes[NH + 1];
+    const double *arguments[] = {f->x, f->u, p->parameters};
+    double *results[] = {now.value, slopes};
+    model_outputs(arguments, results, 0, 0, 0);
+    clear(now.rate, NY);
+    EACH(n, NH) if (OUTPUT_COLUMNS[n] < NX) {
+        now.rate[OUTPUT_ROWS[n]] += slopes[n] * f->here.rate[OUTPUT_COLUMNS[n]];
+    }
+    return now;
+}
+
+/* Over a step of length h. Where the output turns, a parabola from either end finds its crest; the
+   lower is taken, since a stiff mode makes the rate at the start far too steep. */
+static void note_peaks(const Problem *p, const Trend *start, const Trend *end, double h,
+                       int ends_sample, double *peaks) {
+    EACH(side, 2) EACH(o, NY) {
+        double scale = (side ? 1 : -1) / p->limit_scales[o], *peak = &peaks[side * NY + o];
+        double rise = scale * start->rate[o], fall = -scale * end->rate[o];
+        double last = beyond(p, o, side, end->value[o]), crest = last;
+        if (rise > 0 && fall > 0) {
+            double bend = h / (2 * (rise + fall));
+            crest = MIN(beyond(p, o, side, start->value[o]) + rise * rise * bend, last + fall * fall * bend);
+        }
+        if (crest - BETWEEN_SAMPLES > *peak) *peak = crest - BETWEEN_SAMPLES;
+        if (ends_sample && last > *peak) *peak = last;
+    }
+}
+
+/* Follows `lead` for some samples, then moves to the inputs `target` and holds them until `reach`.
+
+   `peaks` gets the highest excess on each side of each output. It stops early once that of
+   `watched` is above `bar`, and where the model's solution ends, as that of a tank run dry does. */
+EXPORT void look_ahead(Problem *p, const double *lead, int followed, const double *target,
+                       int reach, double *peaks, int watched, double bar) {
+    double inputs[NU], before[NU];
+    int steps = 0;
+    copy(before, p->previous, NU);
+    EACH(n, 2 * NY) peaks[n] = -NONE;
+    begin_flow(p);
+    for (int k = 0, count; k < reach; k += count) {
+        int is_held = k >= followed && k > 0;
+        EACH(i, NU) is_held &= admissible(p, i, target[i], before[i], NONE / 1e100) == before[i];
+        count = k < followed ? 1 : MIN(1 + (is_held ? k / 2 : k / 16), reach - k);
+        EACH(i, NU) {
+            double wanted = k < followed ? lead[k * NU + i] : target[i];
+            inputs[i] = admissible(p, i, wanted, before[i], (count + 1) / 2.);
+            before[i] = admissible(p, i, wanted, before[i], count);
+        }
+        apply(p, inputs);
+        Trend start = trend(p);
+        for (double interval = count * p->sample_time, left = interval; left > 0;) {
+            double had = left;
+            if (++steps == MOST_STEPS || !take_step(p, interval, &left, 0)) return;
+            Trend end = trend(p);
+            note_peaks(p, &start, &end, had - left, left == 0, peaks);
+            if (peaks[watched] > bar) return;
+            start = end;
+        }
+    }
+}
