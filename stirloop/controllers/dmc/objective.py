@@ -129,9 +129,9 @@ class Objective:
 
 
 def _limit_scale(limits: Array, swing: float) -> float:
-    """How far an input can move the output, unless its limits are smaller or closer than that."""
+    """The least of: how far an input moves the output, a tenth of the limit, a zone's width."""
     finite = np.abs(limits[np.isfinite(limits)])
-    size = min(finite.max(initial=0.0) or np.inf, limits[1] - limits[0])
+    size = min(finite.max(initial=0.0) / 10 or np.inf, limits[1] - limits[0])
     if not swing > 0:
         return float(size) if size < np.inf else 1.0
     return float(np.clip(size, _SMALLEST_LIMIT_SCALE * swing, swing))

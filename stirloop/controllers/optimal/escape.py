@@ -21,6 +21,7 @@ from stirloop.controllers.optimal.problem import KEPT
 _RESERVE = 0.1  # of an input's span
 _SMALLEST_CLIFF = 0.05  # of a limit's scale
 _HALVINGS = 10
+_WITHIN = KEPT / 2  # so that an error of the prediction does not break the limit later
 
 
 class Escape(NamedTuple):
@@ -68,7 +69,7 @@ class Escapes:
             now = self._best([plan[:0], earlier[:-1]], held, side)
             # A move cannot be blamed for an excess that comes long after it, whatever it is.
             loss = after.peak - 1.02 * now.peak
-            if loss > KEPT or (after.on_brink and now.peak <= after.peak):
+            if loss > _WITHIN or (after.on_brink and now.peak <= after.peak):
                 losses.append((loss, side, now))
         return self._give_way(plan[0], *max(losses)[1:]) if losses else None
 
@@ -76,9 +77,9 @@ class Escapes:
         """The sides for which the constant that served last time does not."""
         peaks = [math.inf] * self._core.problem.output_limits.size
         for side in self.sides:
-            if peaks[side] > KEPT and side in self._known:
+            if peaks[side] > _WITHIN and side in self._known:
                 peaks = self._core.look_ahead(move, self._known[side][1], self._reach, side, math.inf)
-            if peaks[side] > KEPT:
+            if peaks[side] > _WITHIN:
                 yield side
 
     def _best(self, leads: list[Array], held: list[Array], side: int) -> Escape:
@@ -95,16 +96,19 @@ class Escapes:
                         return best
         return best
 
-    def _judge(self, lead: Array, constant: Array, side: int, bar: float) -> Escape:
+    def _judge(self, lead: Array, constant: Array, side: int, bar: float, within: float = _WITHIN) -> Escape:
         def peak(reserves: int, bar: float = math.inf) -> float:
-            weakened = self._weakened(constant, reserves)
-            return self._core.look_ahead(lead, weakened, self._reach, side, bar)[side]
+            weakened, rows = self._weakened(constant, reserves), lead.copy()
+            if reserves:  # nor may the plan's later moves draw on the reserve
+                is_beyond = (lead[1:] - weakened) * (constant - weakened) > 0
+                rows[1:] = np.where(is_beyond, weakened, lead[1:])
+            return self._core.look_ahead(rows, weakened, self._reach, side, bar)[side]
 
         full, on_brink = peak(0, bar), False
         if full <= bar and (weak := peak(1)) > max(full + _SMALLEST_CLIFF, KEPT):
             # In a linear process the second step would add at least as much as the first.
             on_brink = weak - full > 2 * (peak(2) - weak)
-        return Escape(full if full > KEPT else 0.0, on_brink, lead, constant)
+        return Escape(full if full > within else 0.0, on_brink, lead, constant)
 
     def _weakened(self, constant: Array, reserves: int) -> Array:
         inwards = np.sign(self._middle - constant) * self._core.problem.spans
@@ -117,6 +121,6 @@ class Escapes:
         safe = np.clip(np.clip(lead[0], previous - step, previous + step), low, high)
         for _ in range(_HALVINGS if escape.is_sure else 0):
             lead[0] = middle = (safe + move) / 2
-            is_sure = self._judge(lead, escape.constant, side, KEPT).is_sure
+            is_sure = self._judge(lead, escape.constant, side, 0.0, 0.0).is_sure
             safe, move = (middle, move) if is_sure else (safe, middle)
         return Detour(safe, side, escape.peak)

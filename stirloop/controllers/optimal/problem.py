@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stirloop.base.arrays import Array
 
-KEPT = 1e-4
+KEPT = 1e-3
 """An output this share of its `limit_scales` beyond a limit still keeps it."""
 LIMIT_WEIGHT = 1e6
 """Of a squared excess against the cost, which is enough to put the limits first."""
@@ -68,7 +68,7 @@ class Score(NamedTuple):
     def bars(self) -> tuple[float, float]:
         """A cost and an excess that a plan cannot pass and still beat this one."""
         if self.keeps_limits:
-            return self.cost, 100 * KEPT
+            return self.cost, 20 * KEPT
         return math.inf, self.excess * (1 + 1e-3) + KEPT
 
 

@@ -3,7 +3,7 @@
 enum { IMPROVED, CONVERGED, STUCK }; /* as `Progress` in core.py */
 
 #define LATER_MOVES 0.01 /* they are refined again before they are applied, so they count less */
-#define MOST_NEW_EXCESS 0.02 /* in one step: beyond it may lie another valley, such as ignition */
+#define MOST_NEW_EXCESS 0.05 /* in one step: beyond it may lie another valley, such as ignition */
 #define MOST_BACKTRACKS 14
 
 /* What the QP expects of its step. */
@@ -46,7 +46,7 @@ static double merit(const Problem *p, Score score) {
 /* The last, small step. It is taken unless the model shows it to be worse beyond rounding. */
 static int finish(Problem *p) {
     Score now = p->score;
-    double slack = 1e-4 * now.cost + 1e-12 + 0.1 * p->penalty * p->kept;
+    double slack = 1e-4 * now.cost + 1e-12 + 0.01 * p->penalty * p->kept;
     Score trial = simulate(p, 1, 0, NONE, now.excess + MOST_NEW_EXCESS);
     int is_no_worse = trial.cost < NONE && merit(p, trial) <= merit(p, now) + slack;
     if (!is_no_worse || trial.peak > MAX(p->kept, 1.001 * now.peak)) return 0;
@@ -70,7 +70,7 @@ EXPORT int improve(Problem *p) {
     double multipliers = limit_weight * expected.excess;
     p->penalty = relief > 0 ? MAX(2 * multipliers, p->penalty / 4) : multipliers;
     double promised = saving + p->penalty * relief, present = merit(p, now);
-    int is_safest = relief <= 0.1 * p->kept + 1e-4 * now.excess;
+    int is_safest = relief <= 0.01 * p->kept + 1e-4 * now.excess;
     int is_small = expected.size <= p->tolerance && saving <= 1e-2 * now.cost + 1e-6;
     if (is_safest && (is_small || ABS(saving) <= 1e-10 * now.cost)) {
         if (finish(p) || saving <= 1e-4 * now.cost + 1e-12) return CONVERGED;
@@ -89,7 +89,7 @@ EXPORT int improve(Problem *p) {
         double lowest = fall > -NONE ? tangent / (2 * (tangent - fall)) : 0.25;
         share *= lowest > 0.5 ? 0.5 : lowest > 0.1 ? lowest : 0.1;
         /* At a corner of the model, or within the integration's error, no step helps. */
-        int is_negligible = share * saving <= 1e-6 * now.cost + 1e-14 && share * relief <= 1e-2 * p->kept;
+        int is_negligible = share * saving <= 1e-6 * now.cost + 1e-14 && share * relief <= 0.01 * p->kept;
         if (is_negligible && share * expected.size <= p->tolerance) return CONVERGED;
     }
     return STUCK;

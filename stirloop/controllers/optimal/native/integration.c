@@ -48,10 +48,11 @@ static void chain(int count, const int *rows, const int *columns, const double *
 /* The largest of `errors`, each as a multiple of what its state is allowed in this step. */
 static double relative(const Problem *p, const double *errors) {
     const Flow *f = &p->scratch->flow;
-    double worst = 0;
+    /* Where a state feeds its own growth, as in a runaway, so does its error. */
+    double worst = 0, accuracy = f->here.growth > 0 ? p->accuracy / 30 : p->accuracy;
     EACH(i, NX) {
         double change = f->end[i] - f->x[i], size = ABS(f->end[i]) + 1e-3 * p->state_scales[i];
-        double error = ABS(errors[i]) / (p->accuracy * (ABS(change) + ERROR_OF_SIZE * size));
+        double error = ABS(errors[i]) / (accuracy * (ABS(change) + ERROR_OF_SIZE * size));
         if (!(error < NONE && size < NONE)) return NONE;
         worst = MAX(worst, error);
     }

@@ -1,7 +1,7 @@
 /* How far the outputs pass their limits under given inputs, long after the horizon has ended. */
 
 /* The horizon keeps the limits at the samples. In between, this much more is allowed. */
-#define BETWEEN_SAMPLES 2e-3
+#define BETWEEN_SAMPLES 3e-3
 
 typedef struct {
     double value[NY], rate[NY];
@@ -21,8 +21,8 @@ static Trend trend(Problem *p) {
     return now;
 }
 
-/* Over a step of length h. Where the output turns, a parabola from either end finds its crest; the
-   lower is taken, since a stiff mode makes the rate at the start far too steep. */
+/* Over a step of length h. Where the output turns, its crest lies between those of a parabola from
+   either end, but near the lower one if a stiff mode has made the first rate far too steep. */
 static void note_peaks(const Problem *p, const Trend *start, const Trend *end, double h,
                        int ends_sample, double *peaks) {
     EACH(side, 2) EACH(o, NY) {
@@ -31,7 +31,9 @@ static void note_peaks(const Problem *p, const Trend *start, const Trend *end, d
         double last = beyond(p, o, side, end->value[o]), crest = last;
         if (rise > 0 && fall > 0) {
             double bend = h / (2 * (rise + fall));
-            crest = MIN(beyond(p, o, side, start->value[o]) + rise * rise * bend, last + fall * fall * bend);
+            double first = beyond(p, o, side, start->value[o]), highest = MAX(first, last);
+            double early = first + rise * rise * bend, late = last + fall * fall * bend;
+            crest = MIN((early + late) / 2, 2 * MIN(early, late) - highest);
         }
         if (crest - BETWEEN_SAMPLES > *peak) *peak = crest - BETWEEN_SAMPLES;
         if (ends_sample && last > *peak) *peak = last;
