@@ -16,7 +16,7 @@ class Move(NamedTuple):
     requested: dict[str, float]
     """What the law asked for; NaN if it gave no move."""
     status: Status
-    """Equal to "ok", "unconverged", "fallback", "held" or "bad_reading"."""
+    """Equal to "ok", "infeasible", "unconverged", "fallback", "held" or "bad_reading"."""
     reason: str = ""
 
 
@@ -62,8 +62,10 @@ class Controller:
             return self._move([math.nan] * len(applied), Status.BAD_READING, "no good reading yet")
         regulator.observe(self._time, measured, applied, disturbances, True)
         requested = regulator.request(self._setpoints)
-        if complete or regulator.status is not Status.OK:
-            return self._move(requested, regulator.status, regulator.trouble)
+        if regulator.status is not Status.OK:
+            return self._move(requested, regulator.status, regulator.reason)
+        if complete:
+            return self._move(requested, Status.OK, "")
         return self._move(requested, Status.BAD_READING, "a reading is missing")
 
     def _outputs(self, readings: Mapping[str, Any]) -> tuple[list[float], bool]:

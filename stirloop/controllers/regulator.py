@@ -56,6 +56,13 @@ class Regulator:
         }
         """For each slow output: its last result, when that came, and its interval."""
 
+    @property
+    def reason(self) -> str:
+        """Why the last move was HELD or INFEASIBLE."""
+        if self.status is Status.INFEASIBLE:
+            return self.law.reason or "no plan keeps the output limits"
+        return self.trouble
+
     def check_setpoint(self, setpoint: Mapping[str, float], law: Law[Any] | None = None) -> None:
         """Raise InputError if the law, or another meant to replace it, cannot hold `setpoint`."""
         design = self.design

@@ -87,7 +87,7 @@ class StepResponseDmc(Law[LinearDmcSettings]):
         """The outputs from now on if the inputs stay, as changes since the start."""
         self._inputs = np.zeros(len(design.manipulated))
         self._last: tuple[Any, Any] | None = None
-        self.diagnostics[0] = 1
+        self.diagnostics[0], self.diagnostics[2] = 1, 0
         self.memory = {"free": self._free, "inputs": self._inputs}
 
     @classmethod

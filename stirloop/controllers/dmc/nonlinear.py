@@ -14,6 +14,7 @@ from stirloop.controllers.dmc.peterson import Budget, Peterson
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Law, Sample, Status
 from stirloop.controllers.optimal.core import Core
+from stirloop.controllers.optimal.escape import Escapes
 from stirloop.controllers.optimal.planner import Planner
 from stirloop.models.kernel import cells
 from stirloop.models.linear import Linearizer
@@ -43,7 +44,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
     """
 
     Settings: ClassVar[type[DmcSettings]] = NonlinearDmcSettings
-    diagnostic_names = ("iterations", "spectral_radius")
+    diagnostic_names = ("iterations", "spectral_radius", "gave_way")
     _CONVEX = False
 
     def __init__(self, settings: NonlinearDmcSettings, design: Design, sample: Sample) -> None:
@@ -51,8 +52,10 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         model, step = design.model, design.model_step
         names = predicted_outputs(settings, design, model.output_names)
         self._linearizer = Linearizer(model, design.manipulated, names)
-        places = [(p.state, p.inputs) for p in design.operating.settled(design.setpoints)[:20]]
-        linears = [self._linearizer.at(*place) for place in places]
+        # A loop whose setpoint is beyond a limit will rest at that limit.
+        setpoints = [_within(item, settings.output_limits) for item in design.setpoints]
+        places = design.operating.settled(setpoints)[:20]
+        linears = [self._linearizer.at(place.state, place.inputs) for place in places]
         at_start = self._linearizer.at(model.initial_state, model.initial_inputs)
         if np.isfinite(np.block([[at_start.a, at_start.b], [at_start.c, at_start.d]])).all():
             linears.append(at_start)
@@ -64,13 +67,15 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         # A start-up may pass through instability, which would swamp the default weights.
         typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
         responses = np.array([tuning.step_response(item, step, samples) for item in typical])
-        longest = 1.5 * min(map(tuning.growth_time, linears[: len(places) or 1])) / step
+        longest = 1.5 * min(map(tuning.growth_time, linears)) / step
         self._objective = objective = Objective(settings, design, names, responses, longest)
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
         reach = tuning.settling_samples(linears, step, samples)
-        self._planner = Planner(core, budget.iterations, reach, convex=self._CONVEX)
+        slots = [model.input_names.index(name) for name in design.manipulated]
+        escapes = Escapes(core, reach, [place.inputs[slots] for place in places])
+        self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None
         if settings.iteration != "newton":
             secant = settings.iteration == "secant"
@@ -116,11 +121,12 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         self._cells[:-inputs] = self._cells[inputs:]
         if self._peterson:
             earlier = self._plan.copy()
-            status, *self.diagnostics = self._peterson.solve(sample.out_of_time)
+            status, *self.diagnostics[:2] = self._peterson.solve(sample.out_of_time)
             self.status = planner.vet(earlier, status, sample.out_of_time)
         else:
             self.status = planner.solve(sample.out_of_time)
             self.diagnostics[0] = planner.iterations
+        self.diagnostics[2] = planner.detour is not None
         if self.status is Status.INFEASIBLE:
             peaks = self._objective.peaks(self._core.outputs)
             if detour := planner.detour:
@@ -131,3 +137,12 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
 
     def prediction(self) -> dict[str, Any]:
         return self._objective.display(self._plan, self._core.outputs)
+
+
+def _within(
+    setpoint: Mapping[str, float], limits: Mapping[str, tuple[float, float]]
+) -> dict[str, float]:
+    return {
+        name: min(max(value, limits[name][0]), limits[name][1]) if name in limits else value
+        for name, value in setpoint.items()
+    }

@@ -20,7 +20,7 @@ _ACCURACY_PER_TOLERANCE, _FINEST_ACCURACY, _COARSEST_ACCURACY = 50.0, 1e-5, 5e-3
 _NONE = 1e300
 _POINTERS = """state inputs parameters state_scales previous goal offset input_limits output_limits
     weights move_weights spans limit_scales plan outputs blocks samples stages limits scratch"""
-_NUMBERS = "sample_time accuracy tolerance kept limit_weight cost excess peak penalty"
+_NUMBERS = "sample_time accuracy tolerance kept limit_weight cost excess peak penalty damping"
 _COUNTS = "horizon block_count limit_count holds_first_move is_linearised knows_active_limits"
 _SIGNATURES = {
     "predict": (c_int, c_int, c_double, c_double),

@@ -9,7 +9,7 @@ work with some of the inputs' range in reserve.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from stirloop.base.arrays import Array
 from stirloop.controllers.optimal.core import Core
 from stirloop.controllers.optimal.problem import KEPT
 
-_RESERVE = 0.1  # of an input's span
+_RESERVE, _LEAST_RESERVE = 0.1, 0.01  # of an input's span
 _SMALLEST_CLIFF = 0.05  # of a limit's scale
 _HALVINGS = 10
 _WITHIN = KEPT / 2  # so that an error of the prediction does not break the limit later
@@ -46,10 +46,10 @@ class Detour(NamedTuple):
 
 
 class Escapes:
-    """`reach` is how many samples they must last."""
+    """`reach` is how many samples they must last. `resting` are the inputs at the setpoints."""
 
-    def __init__(self, core: Core, reach: int) -> None:
-        self._core, self._reach = core, reach
+    def __init__(self, core: Core, reach: int, resting: Sequence[Array]) -> None:
+        self._core, self._reach, self._resting = core, reach, resting
         self.sides: list[int] = np.flatnonzero(np.isfinite(core.problem.output_limits)).tolist()
         self.start(np.zeros((1, len(core.problem.spans))))
 
@@ -57,6 +57,10 @@ class Escapes:
         self._constants, self._middle = constants, constants.mean(axis=0)
         self._known: dict[int, tuple[Array, Array]] = {}
         """By side: the constant that served last, and the same with its reserve."""
+        # A reserve that the steady state itself drew on would keep the loop from its setpoint.
+        spans, low, high = self._core.problem.spans, constants.min(axis=0), constants.max(axis=0)
+        margins = np.array([[rest - low, high - rest] for rest in self._resting] + [[spans] * 2])
+        self._reserves = np.clip(margins.min(axis=0) / 3, _LEAST_RESERVE * spans, _RESERVE * spans)
 
     def detour(self, plan: Array, earlier: Array) -> Detour | None:
         """None if the plan's move may stand. `earlier` is the last sample's plan, shifted."""
@@ -78,7 +82,8 @@ class Escapes:
         peaks = [math.inf] * self._core.problem.output_limits.size
         for side in self.sides:
             if peaks[side] > _WITHIN and side in self._known:
-                peaks = self._core.look_ahead(move, self._known[side][1], self._reach, side, math.inf)
+                found = self._core.look_ahead(move, self._known[side][1], self._reach, side, _WITHIN)
+                peaks = found if found[side] <= _WITHIN else peaks
             if peaks[side] > _WITHIN:
                 yield side
 
@@ -111,8 +116,8 @@ class Escapes:
         return Escape(full if full > within else 0.0, on_brink, lead, constant)
 
     def _weakened(self, constant: Array, reserves: int) -> Array:
-        inwards = np.sign(self._middle - constant) * self._core.problem.spans
-        return np.asarray(constant + reserves * _RESERVE * inwards)
+        inwards = np.where(constant < self._middle, self._reserves[0], -self._reserves[1])
+        return np.asarray(constant + reserves * inwards)
 
     def _give_way(self, move: Array, side: int, escape: Escape) -> Detour:
         problem = self._core.problem

@@ -23,6 +23,8 @@ _COST_FACTOR, _COST_MARGIN, _EXCESS_MARGIN = 4.0, 1e-3, 0.02
 _CONSTANT_STARTS = 2
 # A plan that has converged is given up only for one that is cheaper by this share.
 _CLEARLY = 1e-3
+# Far beyond the horizon, a smaller excess is within the error of the long steps.
+_FORESEEN = 10 * KEPT
 
 
 class Plan(NamedTuple):
@@ -36,14 +38,14 @@ class Plan(NamedTuple):
 class Planner:
     """It leaves its answer in the core's `plan` and `outputs`.
 
-    A `convex` problem has one valley. `reach` is how many samples an escape must last.
+    A `convex` problem has one valley.
     """
 
-    def __init__(self, core: Core, most_iterations: int, reach: int, *, convex: bool) -> None:
+    def __init__(self, core: Core, escapes: Escapes, most_iterations: int, *, convex: bool) -> None:
         self._core, self._most_iterations, self._convex = core, most_iterations, convex
         self._blocks = core.problem.blocks
         self._unblocked = self._blocks if max(self._blocks) == 1 else (1,) * core.problem.horizon
-        self._escapes = Escapes(core, reach)
+        self._escapes = escapes
         self._nothing = self._best = Plan(NO_SCORE, core.plan, core.outputs, self._blocks)
         self._out_of_time: Callable[[], bool] = bool
         self.iterations = 0
@@ -210,7 +212,7 @@ class Planner:
         ):
             self._take(detour)
         core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
-        is_doomed = self.detour is not None and self.detour.peak > KEPT
+        is_doomed = self.detour is not None and self.detour.peak > _FORESEEN
         return status if self._best.score.keeps_limits and not is_doomed else Status.INFEASIBLE
 
     def _take(self, detour: Detour) -> None:

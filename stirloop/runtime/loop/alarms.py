@@ -24,6 +24,8 @@ class Kind(StrEnum):
     RESTART = "restart"
     LAW = "law"
     UNCONVERGED = "unconverged"
+    INFEASIBLE = "infeasible"
+    """The law foresees that an output limit will be broken, whatever it does."""
     MODEL = "model"
     OVERRUN = "overrun"
     FALLBACK = "fallback"

@@ -10,8 +10,10 @@ from stirloop.runtime.settings import FaultPolicy
 _OVERRUNS_TO_ALARM = _UNCONVERGED_TO_ALARM = 2
 # A fast loop would otherwise raise and clear this alarm many times a second.
 _OVERRUN_ALARM_S = 5.0
-_COUNTED = Kind.LAW, Kind.MODEL, Kind.OVERRUN, Kind.UNCONVERGED
-_UNCONVERGED = Status.UNCONVERGED
+_COUNTED = Kind.LAW, Kind.MODEL, Kind.OVERRUN, Kind.UNCONVERGED, Kind.INFEASIBLE
+_UNCONVERGED, _INFEASIBLE = Status.UNCONVERGED, Status.INFEASIBLE
+# On a limit, noise makes it unavoidable every few samples. That is one alarm, not many.
+_FEASIBLE_TO_CLEAR = 10
 
 
 class Supervision:
@@ -31,7 +33,7 @@ class Supervision:
         """Call once per tick, after the laws. It is the failure that no fallback law can take."""
         law = self.law
         if self._calm and not (
-            missed or law.trouble or law.model_trouble or law.status is _UNCONVERGED
+            missed or law.trouble or law.model_trouble or law.status in (_UNCONVERGED, _INFEASIBLE)
         ):
             return None
         failure = self._failure(missed)
@@ -69,6 +71,13 @@ class Supervision:
                 failure = raised
         lasts = self._count(Kind.UNCONVERGED, law.status is _UNCONVERGED) > _UNCONVERGED_TO_ALARM
         alarm(Kind.UNCONVERGED, "the law keeps stopping before it has converged" if lasts else "")
+        if law.status is _INFEASIBLE:
+            self._runs[Kind.INFEASIBLE] = _FEASIBLE_TO_CLEAR
+            alarm(Kind.INFEASIBLE, law.regulator.reason)
+        elif self._runs[Kind.INFEASIBLE]:
+            self._runs[Kind.INFEASIBLE] -= 1
+            if not self._runs[Kind.INFEASIBLE]:
+                alarm(Kind.INFEASIBLE, "")
         return failure
 
     def _overruns(self, missed: int) -> Alarm | None:

@@ -9,12 +9,13 @@ enum { IMPROVED, CONVERGED, STUCK }; /* as `Progress` in core.py */
 /* What the QP expects of its step. */
 typedef struct {
     double slope, curvature; /* of the cost, along the step */
-    double excess, size, length_squared;
+    double excess, size;
+    double swing; /* of the outputs, squared */
 } Forecast;
 
 static Forecast forecast(const Problem *p) {
     Forecast expected = {0, 0, 0, 0, 0};
-    double first = 0;
+    double first = 0, all = 0;
     EACH(j, p->block_count) {
         const Stage *stage = &p->stages[j];
         expected.slope += dot(stage->gradient, stage->step);
@@ -22,20 +23,21 @@ static Forecast forecast(const Problem *p) {
             double move = stage->moves[i].value, share = stage->step[NX + i] / p->spans[i];
             expected.slope += move_pull(p, j, i) * move;
             expected.curvature += p->move_weights[i] * move * p->move_weights[i] * move;
-            expected.length_squared += share * share;
+            all += share * share;
         }
-        if (!j) first = expected.length_squared;
+        if (!j) first = all;
     }
     EACH(k, p->horizon) EACH(o, NY) {
-        double change = p->weights[o] * p->samples[k].rows[o].value;
-        expected.curvature += change * change;
+        double change = p->samples[k].rows[o].value, scale = p->limit_scales[o];
+        expected.curvature += p->weights[o] * change * p->weights[o] * change;
+        expected.swing += change * change / (scale * scale);
     }
     EACH(n, p->limit_count) if (p->limits[n].compliance) {
         double over = overstep(&p->limits[n]);
         if (over > 0) expected.excess += over * over;
     }
     expected.excess = sqrt(expected.excess);
-    expected.size = sqrt(first + LATER_MOVES * LATER_MOVES * expected.length_squared);
+    expected.size = sqrt(first + LATER_MOVES * LATER_MOVES * all);
     return expected;
 }
 
@@ -52,6 +54,14 @@ static int finish(Problem *p) {
     if (!is_no_worse || trial.peak > MAX(p->kept, 1.001 * now.peak)) return 0;
     adopt(p, trial, 0);
     return 1;
+}
+
+/* A step that had to be cut went beyond the linearisation. Damping the outputs, not the inputs,
+   shortens the next where an unstable process has amplified it, and leaves the feedback to act. */
+static void adapt_damping(Problem *p, const Forecast *expected, double share) {
+    double stiffness = p->damping + expected->curvature / (expected->swing + 1 / NONE);
+    if (share < 0.3) p->damping += MIN(0.5 / share - 1, 10) * stiffness;
+    else if (share == 1) p->damping = p->damping > stiffness / 4 ? p->damping / 4 : 0;
 }
 
 EXPORT int improve(Problem *p) {
@@ -73,6 +83,7 @@ EXPORT int improve(Problem *p) {
     int is_safest = relief <= 0.01 * p->kept + 1e-4 * now.excess;
     int is_small = expected.size <= p->tolerance && saving <= 1e-2 * now.cost + 1e-6;
     if (is_safest && (is_small || ABS(saving) <= 1e-10 * now.cost)) {
+        if (p->damping) return p->damping = 0, IMPROVED; /* the damping may be why it is small */
         if (finish(p) || saving <= 1e-4 * now.cost + 1e-12) return CONVERGED;
     }
 
@@ -82,6 +93,7 @@ EXPORT int improve(Problem *p) {
         double fall = trial.cost < NONE ? present - merit(p, trial) : -NONE;
         if (fall > 0.02 * share * promised && fall > 0) {
             adopt(p, trial, !attempt);
+            adapt_damping(p, &expected, share);
             return IMPROVED;
         }
         /* The lowest point of the parabola that has the slope which the QP foresaw. */

@@ -49,7 +49,7 @@ static void chain(int count, const int *rows, const int *columns, const double *
 static double relative(const Problem *p, const double *errors) {
     const Flow *f = &p->scratch->flow;
     /* Where a state feeds its own growth, as in a runaway, so does its error. */
-    double worst = 0, accuracy = f->here.growth > 0 ? p->accuracy / 30 : p->accuracy;
+    double worst = 0, accuracy = f->here.growth > 0 ? f->accuracy / 30 : f->accuracy;
     EACH(i, NX) {
         double change = f->end[i] - f->x[i], size = ABS(f->end[i]) + 1e-3 * p->state_scales[i];
         double error = ABS(errors[i]) / (accuracy * (ABS(change) + ERROR_OF_SIZE * size));
@@ -194,7 +194,7 @@ static void begin_flow(Problem *p) {
     Flow *f = &p->scratch->flow;
     copy(f->x, p->state, NX);
     copy(f->u, p->inputs, NI);
-    f->step = NONE;
+    f->step = NONE, f->accuracy = p->accuracy;
 }
 
 static void apply(Problem *p, const double *inputs) {

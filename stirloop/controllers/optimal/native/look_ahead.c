@@ -2,6 +2,9 @@
 
 /* The horizon keeps the limits at the samples. In between, this much more is allowed. */
 #define BETWEEN_SAMPLES 3e-3
+/* An ignition takes many steps, and neither its exact height nor what follows it matters. */
+#define FAR_BEYOND 0.1
+#define ROUGH_ACCURACY 0.1
 
 typedef struct {
     double value[NY], rate[NY];
@@ -68,6 +71,11 @@ EXPORT void look_ahead(Problem *p, const double *lead, int followed, const doubl
             Trend end = trend(p);
             note_peaks(p, &start, &end, had - left, left == 0, peaks);
             if (peaks[watched] > bar) return;
+            if (peaks[watched] > FAR_BEYOND) {
+                int output = watched % NY;
+                if (beyond(p, output, watched / NY, end.value[output]) < 0.9 * peaks[watched]) return;
+                p->scratch->flow.accuracy = ROUGH_ACCURACY;
+            }
             start = end;
         }
     }

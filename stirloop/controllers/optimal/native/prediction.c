@@ -119,7 +119,7 @@ EXPORT int predict(Problem *p, int on_course, int with_slopes, double cost_bar, 
         }
         row += p->blocks[j] * NU;
     }
-    p->penalty = p->knows_active_limits = 0;
+    p->penalty = p->damping = p->knows_active_limits = 0;
     p->score = simulate(p, on_course ? ON_COURSE : AS_GIVEN, with_slopes, cost_bar, excess_bar);
     if (p->score.cost < NONE) adopt(p, p->score, with_slopes);
     return p->score.cost < NONE;

@@ -55,6 +55,7 @@ typedef struct {
 typedef struct {
     double x[NX], u[NI], slopes[NX][NV];
     double step; /* the next one to try */
+    double accuracy;
     Local here, there;
     double end[NX], error[NX], base[NX], rates[5][NX];
     double end_slopes[NX][NV], rate_slopes[5][NX][NV];
@@ -88,6 +89,7 @@ typedef struct {
     double sample_time, accuracy, tolerance, kept, limit_weight;
     Score score;
     double penalty; /* on the excess, in the line search */
+    double damping; /* on the change of the outputs, in the QP */
     int horizon, block_count, limit_count;
     int holds_first_move, is_linearised, knows_active_limits;
 } Problem;

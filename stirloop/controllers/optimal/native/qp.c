@@ -51,9 +51,9 @@ static void formulate(Problem *p, double limit_weight) {
             *row = free;
             add_limit(p, row, -scale, -beyond(p, o, 0, value), 1 / limit_weight);
             add_limit(p, row, scale, -beyond(p, o, 1, value), 1 / limit_weight);
-            if (weight == 0) continue;
             add(stage->gradient, weight * (value + p->offset[o] - p->goal[k * NY + o]), slopes);
-            EACH(v, NV) add(stage->hessian[v], weight * slopes[v], slopes);
+            weight += p->damping * scale * scale;
+            if (weight > 0) EACH(v, NV) add(stage->hessian[v], weight * slopes[v], slopes);
         }
     }
     p->knows_active_limits = 1;
