@@ -13,6 +13,8 @@ _DEGREE = 3
 _OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-8, "bound_relax_factor": 0}
 # In K. Collocation and the plant's integration may differ by this much.
 _WITHIN_LIMIT = 0.02
+# Of an input's range. An unstable plant amplifies any difference between two integrators.
+_NUDGE = 1e-3
 
 
 class Tuning(NamedTuple):
@@ -54,27 +56,35 @@ class Optimum:
         self._bounds |= {"lbg": -reach, "ubg": reach}
 
     def cost(self, plan: Any, state: Sequence[float], before: Sequence[float]) -> float:
-        """On the plant. It is infinite if the plan breaks the limit."""
+        """On the plant. If it breaks the limit there, that of the nudged plan that does not."""
         path = self._path(plan, state)
         if path[:, 2].max() > self._reactor.limit + _WITHIN_LIMIT:
-            return np.inf
+            return self._solve(plan, state, before, _NUDGE)
         moves = np.diff(plan, axis=0, prepend=[before]) * self._tuning.move_weights
         return float(np.sum(moves**2) + sum(map(self._errors, path)))
 
     def least_cost(self, ours: Any, state: Sequence[float], before: Sequence[float]) -> float:
         """From each corner of the inputs' range, from holding them, and from our own plan."""
-        blocks, costs = self._tuning.blocks, []
         constants = [*itertools.product(*self._reactor.ranges.values()), before]
-        for guess in [ours, *(np.tile(constant, (len(ours), 1)) for constant in constants)]:
-            path = self._path(guess, state)
-            if path[:, 2].max() > self._reactor.limit + 10:
-                path[:] = state
-            x0 = np.r_[guess[np.cumsum(blocks) - 1].ravel(), np.repeat(path, _DEGREE, 0).ravel()]
-            answer = self._solver(x0=x0, p=np.r_[state, before], **self._bounds)
-            if self._solver.stats()["success"]:
-                levels = answer["x"].full()[: len(blocks) * len(before)].reshape(len(blocks), -1)
-                costs.append(self.cost(np.repeat(levels, blocks, axis=0), state, before))
-        return min(costs, default=np.inf)
+        guesses = [ours, *(np.tile(constant, (len(ours), 1)) for constant in constants)]
+        return min(self._solve(guess, state, before, np.inf) for guess in guesses)
+
+    def _solve(
+        self, guess: Any, state: Sequence[float], before: Sequence[float], reach: float
+    ) -> float:
+        """The least cost within `reach` of the guess, as a share of the range; infinite if none."""
+        path, blocks = self._path(guess, state), self._tuning.blocks
+        if len(lost := np.flatnonzero(path[:, 2] > self._reactor.limit + 2)):
+            path[lost[0] :] = path[lost[0] - 1] if lost[0] else state
+        levels = guess[np.cumsum(blocks) - 1].ravel()
+        low, high, count = self._bounds["lbx"].copy(), self._bounds["ubx"].copy(), len(levels)
+        width = reach * (high[:count] - low[:count])
+        low[:count] = np.maximum(low[:count], levels - width)
+        high[:count] = np.minimum(high[:count], levels + width)
+        start = np.r_[levels, np.repeat(path, _DEGREE, axis=0).ravel()]
+        bounds = self._bounds | {"lbx": low, "ubx": high}
+        answer = self._solver(x0=start, p=np.r_[state, before], **bounds)
+        return float(answer["f"]) if self._solver.stats()["success"] else np.inf
 
     def _path(self, plan: Any, state: Sequence[float]) -> Any:
         path = []

@@ -104,7 +104,9 @@ class Reactor:
             lost = self.limit
             for _ in range(random.integers(2, 8)):
                 middle = [*state[:2], (state[2] + lost) / 2, *state[3:]]
-                state, lost = (middle, lost) if self.can_be_saved(middle, inputs) else (state, middle[2])
+                state, lost = (
+                    (middle, lost) if self.can_be_saved(middle, inputs) else (state, middle[2])
+                )
         return [float(value) for value in state], inputs
 
 
@@ -157,7 +159,9 @@ def _draw(seed: int, random: np.random.Generator) -> Reactor:
     states = dict(zip(["CA", "CB", "T"] + ["Tj"] * bool(p["jacket"]), [*x, Tc], strict=False))
     inputs = {"Tc": Tc} | ({"D": D} if two_inputs else {})
     ranges = {"Tc": (Tc - random.uniform(20, 60), Tc + random.uniform(20, 70))}
-    ranges |= {"D": (D * random.uniform(0.2, 0.7), D * random.uniform(1.3, 2))} if two_inputs else {}
+    ranges |= (
+        {"D": (D * random.uniform(0.2, 0.7), D * random.uniform(1.3, 2))} if two_inputs else {}
+    )
     sample_time = spread(0.01, 0.1) / D
     rates = {
         name: (high - low) / (sample_time * random.uniform(2, 12))
@@ -188,5 +192,16 @@ def _draw(seed: int, random: np.random.Generator) -> Reactor:
     growth = float(np.linalg.eigvals(slopes).real.max())
     samples = min(max(round(3 / (D * sample_time)), 60), 150)
     return Reactor(
-        seed, p, states, inputs, ranges, rates, setpoint, limit, sample_time, samples, tuning, growth
+        seed,
+        p,
+        states,
+        inputs,
+        ranges,
+        rates,
+        setpoint,
+        limit,
+        sample_time,
+        samples,
+        tuning,
+        growth,
     )

@@ -49,9 +49,15 @@ def trials(seed: int, starts: Iterable[int], compare_every: int = 0) -> Iterator
     plant = reactor(seed)
     run, optimum = run_for(plant), None
     for number in starts:
-        trial, controller, (state, inputs) = Trial(seed, number), run.controller(), plant.start(number)
+        trial, controller, (state, inputs) = (
+            Trial(seed, number),
+            run.controller(),
+            plant.start(number),
+        )
         compares = compare_every and number % compare_every == seed % compare_every
-        compared = np.random.default_rng([seed, number]).integers(_COMPARED_AMONG) if compares else -1
+        compared = (
+            np.random.default_rng([seed, number]).integers(_COMPARED_AMONG) if compares else -1
+        )
         for sample in range(plant.samples):
             readings = dict(zip([*plant.states, *plant.inputs], [*state, *inputs], strict=True))
             began = perf_counter()

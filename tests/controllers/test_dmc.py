@@ -162,7 +162,8 @@ def test_an_output_limit_that_cannot_be_met_is_approached_as_fast_as_possible(it
         iteration=iteration,
         initial={"x": 5},
     )
-    assert set(record["law.status"]) == {"ok"}
+    # With no input y = 5 exp(-t / 100 s), which is within its limit after 160.9 s.
+    assert list(record["law.status"]) == ["infeasible"] * 16 + ["ok"] * 25
     assert not record["u"][:8].any()
     assert record["y"][-1] == pytest.approx(1, abs=0.005)
 

@@ -330,7 +330,8 @@ def test_past_the_limits_refusal_is_quick_and_small(write, tmp_path):
         ),
         "less than or equal to 2000": (dmc + "prediction_horizon = 1000000000", MODEL),
         "unknowns is above": (
-            dmc + "prediction_horizon = 2000\nmove_horizon = 2000\noutput_limits = { T = [0, 1] }",
+            dmc + "prediction_horizon = 2000\nmove_horizon = 2000\noutput_limits = { T = [0, 1] }"
+            '\niteration = "secant"',
             MODEL,
         ),
         "samples of deadtime": (RUN + 'deadtime = { T = "1000 d" }', MODEL),

@@ -42,7 +42,7 @@ def test_the_summary_the_terminal_and_the_report_list_what_happened(tmp_path, cl
     assert [(x["time_s"], x["kind"], x["signal"]) for x in loop["faults"]] == [(5, "reading", "T")]
     assert loop["time_out_of_auto_s"] == (8 - 5) + (24 - tripped)
     assert loop["limit_excess"] == {"T": np.nanmax(record["T"]) - 60}
-    assert loop["statuses"] == {"ok": 31}
+    assert loop["statuses"] == {"ok": 30, "infeasible": 1}
     assert [active for _, active in alarms(recording, "limit.T")] == [True, False]
     assert cli("report", "out.sqlite", "out.html").status == 0
     for text in (shown.out, (tmp_path / "out.html").read_text()):

@@ -85,7 +85,10 @@ class DenseProgram:
             beside = np.zeros((count, slacks))
             hessian = np.block([[hessian, beside], [beside.T, size * np.eye(slacks)]])
             gradient = np.concatenate([gradient, np.zeros(slacks)])
-            soft = [scaled[self._limited] / scales[:, None], np.sqrt(size / weight) * np.eye(slacks)]
+            soft = [
+                scaled[self._limited] / scales[:, None],
+                np.sqrt(size / weight) * np.eye(slacks),
+            ]
             rows = np.block([[rows, np.zeros((len(rows), slacks))], soft])
             for bounds, limit, free in zip(
                 (lows, highs), problem.output_limits, (-np.inf, np.inf), strict=True

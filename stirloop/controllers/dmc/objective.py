@@ -34,7 +34,12 @@ class Objective:
     the limits, and the weights that the user did not give."""
 
     def __init__(
-        self, settings: DmcSettings, design: Design, names: Sequence[str], step_responses: Array, longest_move: float = math.inf
+        self,
+        settings: DmcSettings,
+        design: Design,
+        names: Sequence[str],
+        step_responses: Array,
+        longest_move: float = math.inf,
     ) -> None:
         horizon, inputs = step_responses.shape[1], len(design.manipulated)
         blocks = move_blocks(settings, horizon, design.limits, longest_move)

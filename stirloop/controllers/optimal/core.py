@@ -14,9 +14,12 @@ from stirloop.controllers.law import Design, Sample
 from stirloop.controllers.optimal.problem import KEPT, LIMIT_WEIGHT, ControlProblem, Score
 from stirloop.controllers.optimal.source import source
 from stirloop.models.compiler import load_library
+from stirloop.models.model import Model
 
 # The error allowed in a step of the prediction, as a share of the change that the step makes.
 _ACCURACY_PER_TOLERANCE, _FINEST_ACCURACY, _COARSEST_ACCURACY = 50.0, 1e-5, 5e-3
+# Below this many operations in a prediction of one step a sample, more steps cost next to nothing.
+_CHEAP_WORK = 2000
 _NONE = 1e300
 _POINTERS = """state inputs parameters state_scales previous goal offset input_limits output_limits
     weights move_weights spans limit_scales plan outputs blocks samples stages limits scratch"""
@@ -85,9 +88,7 @@ class Core:
         self._native = _Problem(
             *(self._arrays[name].ctypes.data for name in _POINTERS.split()),
             sample_time=design.model_step,
-            accuracy=np.clip(
-                _ACCURACY_PER_TOLERANCE * tolerance, _FINEST_ACCURACY, _COARSEST_ACCURACY
-            ),
+            accuracy=_accuracy(model, horizon, tolerance),
             tolerance=tolerance,
             kept=KEPT,
             limit_weight=LIMIT_WEIGHT,
@@ -151,3 +152,9 @@ class Core:
         self._library.look_ahead(self._address, rows, len(lead), held, reach, peaks, side, bar)
         found: list[float] = self._peaks.tolist()
         return found
+
+
+def _accuracy(model: Model, horizon: int, tolerance: float) -> float:
+    work = horizon * (1 + len(model.states)) * model.function("rate", [model.rhs]).n_instructions()
+    affordable = _COARSEST_ACCURACY * min(1.0, work / _CHEAP_WORK) ** 3
+    return float(max(min(_ACCURACY_PER_TOLERANCE * tolerance, affordable), _FINEST_ACCURACY))

@@ -20,7 +20,7 @@ from stirloop.controllers.optimal.problem import KEPT
 
 _RESERVE, _LEAST_RESERVE = 0.1, 0.01  # of an input's span
 _SMALLEST_CLIFF = 0.05  # of a limit's scale
-_HALVINGS = 10
+_HALVINGS = 12
 _WITHIN = KEPT / 2  # so that an error of the prediction does not break the limit later
 
 
@@ -66,7 +66,7 @@ class Escapes:
         """None if the plan's move may stand. `earlier` is the last sample's plan, shifted."""
         losses = []
         for side in self._unproved(plan[:1]):
-            after = self._best([plan[:1], plan], [plan[-1]], side)
+            after = self._best([plan[:1], plan], [plan[0], plan[-1]], side)
             if after.is_sure:
                 continue
             held = [self._core.problem.previous, earlier[-1]]
@@ -82,7 +82,9 @@ class Escapes:
         peaks = [math.inf] * self._core.problem.output_limits.size
         for side in self.sides:
             if peaks[side] > _WITHIN and side in self._known:
-                found = self._core.look_ahead(move, self._known[side][1], self._reach, side, _WITHIN)
+                found = self._core.look_ahead(
+                    move, self._known[side][1], self._reach, side, _WITHIN
+                )
                 peaks = found if found[side] <= _WITHIN else peaks
             if peaks[side] > _WITHIN:
                 yield side
@@ -101,7 +103,9 @@ class Escapes:
                         return best
         return best
 
-    def _judge(self, lead: Array, constant: Array, side: int, bar: float, within: float = _WITHIN) -> Escape:
+    def _judge(
+        self, lead: Array, constant: Array, side: int, bar: float, within: float = _WITHIN
+    ) -> Escape:
         def peak(reserves: int, bar: float = math.inf) -> float:
             weakened, rows = self._weakened(constant, reserves), lead.copy()
             if reserves:  # nor may the plan's later moves draw on the reserve
@@ -126,6 +130,9 @@ class Escapes:
         safe = np.clip(np.clip(lead[0], previous - step, previous + step), low, high)
         for _ in range(_HALVINGS if escape.is_sure else 0):
             lead[0] = middle = (safe + move) / 2
-            is_sure = self._judge(lead, escape.constant, side, 0.0, 0.0).is_sure
+            # Holding the move itself lets the loop come right up to a limit that lies between
+            # two of the constants.
+            escapes = (lead, escape.constant), (lead[:1], middle)
+            is_sure = any(self._judge(*pair, side, 0.0, 0.0).is_sure for pair in escapes)
             safe, move = (middle, move) if is_sure else (safe, middle)
         return Detour(safe, side, escape.peak)

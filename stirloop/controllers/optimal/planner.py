@@ -207,9 +207,7 @@ class Planner:
     def _conclude(self, earlier: Array, status: Status) -> Status:
         core = self._core
         self._expected = self._best.score
-        if self._escapes.sides and (
-            detour := self._escapes.detour(self._best.inputs, earlier)
-        ):
+        if self._escapes.sides and (detour := self._escapes.detour(self._best.inputs, earlier)):
             self._take(detour)
         core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
         is_doomed = self.detour is not None and self.detour.peak > _FORESEEN

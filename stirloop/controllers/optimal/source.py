@@ -13,7 +13,10 @@ _PARTS = ("problem", "integration", "prediction", "look_ahead", "riccati", "qp",
 
 
 def source(model: Model, manipulated: Sequence[str], outputs: Sequence[str]) -> str:
-    variables, seen = ca.vertcat(model.x, model.input_vector(manipulated)), model.output_vector(outputs)
+    variables, seen = (
+        ca.vertcat(model.x, model.input_vector(manipulated)),
+        model.output_vector(outputs),
+    )
     slopes, sensed = ca.jacobian(model.rhs, variables), ca.jacobian(seen, variables)
     square = slopes[:, : len(model.states)]
     # Unlike a norm, this measure of the fastest pole does not depend on the states' units.

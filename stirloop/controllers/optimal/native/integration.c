@@ -7,7 +7,7 @@
 #define EXPLICIT_REACH 1.2   /* the longest explicit step, in the fastest time constant */
 #define MOST_EXPLICIT_STEPS 10
 #define MOST_STEPS 20000
-#define ERROR_OF_SIZE 2e-4   /* beside the error allowed on a state's change */
+#define ERROR_OF_SIZE 4e-3   /* beside the error allowed on a state's change */
 #define GAMMA 0.25
 
 static const double IMPLICIT[5][4] = {
@@ -51,7 +51,7 @@ static double relative(const Problem *p, const double *errors) {
     /* Where a state feeds its own growth, as in a runaway, so does its error. */
     double worst = 0, accuracy = f->here.growth > 0 ? f->accuracy / 30 : f->accuracy;
     EACH(i, NX) {
-        double change = f->end[i] - f->x[i], size = ABS(f->end[i]) + 1e-3 * p->state_scales[i];
+        double change = f->end[i] - f->x[i], size = ABS(f->end[i]) + 0.1 * p->state_scales[i];
         double error = ABS(errors[i]) / (accuracy * (ABS(change) + ERROR_OF_SIZE * size));
         if (!(error < NONE && size < NONE)) return NONE;
         worst = MAX(worst, error);
