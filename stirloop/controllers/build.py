@@ -1,6 +1,6 @@
 """From a loop's settings and a model to its regulator, refusing what cannot work."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,10 @@ from stirloop.controllers.law import Design, Law, Sample
 from stirloop.controllers.limits import InputLimits, Limiter
 from stirloop.controllers.registry import LAWS
 from stirloop.controllers.regulator import Regulator
-from stirloop.controllers.settings import ControllerSettings, LimitSettings
+from stirloop.controllers.settings import ControllerSettings, LawSettings, LimitSettings
 from stirloop.models.model import Model, Variable
 
+_FEW_PARAMETERS = 8
 _ESTIMATOR_KEYS = {"reset": "model", "estimate": "ekf", "noise": "ekf", "process_noise": "ekf"}
 
 
@@ -60,13 +61,26 @@ def build_regulator(
     limiter: Limiter,
     setpoints: Sequence[Mapping[str, float]],
     find_file: Callable[[str], Path],
+    readable: Collection[str] = (),
 ) -> Regulator:
-    """`settings` has the law's keys too, and `model` comes from `controller_model`."""
+    """`settings` has the law's keys too, and `model` comes from `controller_model`.
+
+    An output with limits is read if it is `readable`, but the loop can do without it.
+    """
     controlled = tuple(settings.setpoint)
     states = model.state_names if model and settings.estimator == "measured" else ()
-    outputs = tuple(dict.fromkeys((*controlled, *states, *settings.measure)))
+    named = tuple(dict.fromkeys((*controlled, *states, *settings.measure)))
+    limited = list(settings.limited_outputs()) if isinstance(settings, LawSettings) else []
+    optional = tuple(
+        name
+        for name in limited
+        if name not in named
+        and (name in readable or name in settings.infer)
+        and (model is None or name in model.outputs)
+    )
+    outputs = (*named, *optional)
     measured = tuple(name for name in outputs if name not in settings.infer)
-    _check_keys(settings, outputs, measured, states)
+    _check_keys(settings, outputs, measured, states, optional)
     design = Design(
         process=model,
         sample_time=settings.sample_time,
@@ -86,23 +100,38 @@ def build_regulator(
             raise InputError(f"{settings.law} runs no estimator here; remove this key", used[0])
     elif law_model is not model:
         for setpoint in setpoints:
-            if trouble := design.operating.reach(setpoint).trouble:
-                design.warn(trouble)
             if not design.corrects_state and (unstable := design.operating.instability(setpoint)):
-                design.warn(f"{unstable}, which the linear model does not know")
-        design = replace(design, process=law_model)
+                design.warn(
+                    f"{unstable}, which the linear model does not know, so the loop may not hold it"
+                )
+        design = replace(design, process=law_model, exact=design)
     sample = Sample(design, law_model, limiter)
     estimator = _estimator(settings, design, sample, measured) if law_model else None
     essential = tuple(name for name in measured if name in controlled or name in states)
     if settings.reset or not essential:
-        essential = measured
+        essential = tuple(name for name in measured if name in named)
     if not measured:
         design.warn("no output is measured, so the loop has no feedback")
     law: Law[Any] = law_class(settings, design, sample)
-    regulator = Regulator(law, estimator, measured, essential, settings.interval)
+    regulator = Regulator(law, estimator, measured, essential, settings.interval, optional)
     for setpoint in setpoints:
         regulator.check_setpoint(setpoint)
+    knows_loads = settings.estimator == "measured" or settings.estimate
+    if estimator and setpoints and not (knows_loads and settings.law == "nonlinear_dmc"):
+        _check_conditioning(design, setpoints[0])
     return regulator
+
+
+def _check_conditioning(design: Design, setpoint: Mapping[str, float]) -> None:
+    """To decouple such a process, a law must know where a load acts, and not invert too much."""
+    if design.operating.is_ill_conditioned(setpoint):
+        names = design.model.parameter_names
+        among = f" (among {', '.join(names)})" if 1 < len(names) <= _FEW_PARAMETERS else ""
+        design.warn(
+            "the process is ill-conditioned, so a load may upset this loop ten times as much as it "
+            'would a "pid" loop for each output; use those, or "nonlinear_dmc" with estimator = '
+            f'"ekf" and in `estimate` the parameter that the load changes{among}'
+        )
 
 
 def _check_keys(
@@ -110,9 +139,10 @@ def _check_keys(
     outputs: Sequence[str],
     measured: Sequence[str],
     states: Sequence[str],
+    limited: Sequence[str],
 ) -> None:
     problems = Problems()
-    inferable = [name for name in settings.setpoint if name not in states]
+    inferable = [name for name in (*settings.setpoint, *limited) if name not in states]
     problems.require_known("infer", settings.infer, inferable, "controlled output")
     problems.require_known("interval", settings.interval, measured, "measured output")
     signals = (*outputs, *settings.manipulate)

@@ -30,6 +30,7 @@ class Controller:
         self._setpoints = setpoints
         self._manipulated = regulator.design.manipulated
         self._unchanged = [math.nan] * len(regulator.disturbances)
+        self._required = len({*regulator.outputs} - {*regulator.optional})
         self._time = 0.0
         self._names_seen: set[str] = set()
 
@@ -54,7 +55,7 @@ class Controller:
             raise InputError(f"{samples} is less than one", "samples")
         measured, complete = self._outputs(readings)
         applied, disturbances = self._limiter.previous, self._unchanged
-        if len(readings) > len(measured):
+        if len(readings) > self._required:
             applied, disturbances = self._inputs(readings)
         if regulator.started:
             self._time += samples * regulator.design.sample_time
@@ -77,10 +78,11 @@ class Controller:
                 return values, True
         except (KeyError, TypeError):
             for name in names:
-                if name not in readings:
+                if name not in readings and name not in self._regulator.optional:
                     message = f"{name!r} is missing; this loop reads {', '.join(names)}"
                     raise InputError(message, "readings") from None
-        return [_number(readings[name]) for name in names], False
+        given = [_number(readings[name]) for name in names if name in readings]
+        return [_number(readings.get(name)) for name in names], math.isfinite(sum(given))
 
     def _inputs(self, readings: Mapping[str, float | None]) -> tuple[list[float], list[float]]:
         """The applied inputs and the disturbances."""

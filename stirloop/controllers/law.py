@@ -62,6 +62,8 @@ class Design:
     warnings: list[str] = field(default_factory=list)
     runaways: set[str] = field(default_factory=set)
     """Those of the warnings which say that the tuning would not hold the process."""
+    exact: "Design | None" = None
+    """With the loop's own model, if `process` is the law's approximation of it."""
 
     @property
     def model(self) -> Model:
@@ -158,7 +160,8 @@ class Law(ABC, Generic[SettingsT]):
 
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
         """Raise InputError if the law cannot hold this setpoint."""
-        if self.design.process and (trouble := self.design.operating.reach(setpoint).trouble):
+        design = self.design.exact or self.design
+        if design.process and (trouble := design.operating.reach(setpoint).trouble):
             self.design.warn(f"{trouble}; the loop will stop short of it")
 
     def check_retuning(self, before: SettingsT) -> None:

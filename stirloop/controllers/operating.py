@@ -17,6 +17,7 @@ from stirloop.models.steady import NoSteadyStateError, SteadyState, SteadyStates
 _POINTS_PER_SETPOINT = 8
 # Initial values are usually printed to a few digits.
 _AT_REST = 3e-3
+_LARGE_RELATIVE_GAIN = 10.0
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,14 @@ class OperatingPoints:
             return bool((np.abs(linear.c @ resting) > 1e-9 * np.abs(linear.c).max()).any())
         return False
 
+    def is_ill_conditioned(self, setpoint: Mapping[str, float]) -> bool:
+        """By Bristol's relative gain array, which does not depend on the units."""
+        for linear in map(self.linear, self.settled([setpoint])):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                gain = linear.gain()
+                return bool(np.abs(gain * np.linalg.inv(gain).T).max() > _LARGE_RELATIVE_GAIN)
+        return False
+
     def reach(self, setpoint: Mapping[str, float]) -> Reach:
         key = tuple(setpoint[name] for name in self._controlled)
         if key not in self._reaches:
@@ -121,6 +130,11 @@ class OperatingPoints:
 
     def settled(self, setpoints: Iterable[Mapping[str, float]]) -> list[SteadyState]:
         return [point for setpoint in setpoints if (point := self.reach(setpoint).point)]
+
+    def resting(self, setpoints: Iterable[Mapping[str, float]]) -> list[SteadyState]:
+        """Those at the setpoints, and the start if it is one."""
+        start = [self.nominal] if self.nominal and self.starts_at_rest else []
+        return [*self.settled(setpoints), *start]
 
     def along(self, setpoints: Iterable[Mapping[str, float]]) -> list[SteadyState]:
         """Steady states from the start through the setpoints, closely enough to check a design."""

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import casadi as ca
+
 from stirloop.base.errors import InputError
 from stirloop.controllers import checkpoint
 from stirloop.controllers.estimators.simulation import Simulation
@@ -11,6 +13,8 @@ from stirloop.controllers.law import Design, Law, LawError, Sample, Status
 from stirloop.controllers.retraction.retractor import Retractor
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.models.kernel import cells
+from stirloop.models.lie import is_affine
+from stirloop.models.model import Model
 
 
 class Regulator:
@@ -26,6 +30,7 @@ class Regulator:
         outputs: tuple[str, ...],
         essential: tuple[str, ...],
         intervals: Mapping[str, float],
+        optional: tuple[str, ...] = (),
     ) -> None:
         self.law = law
         self.design: Design = law.design
@@ -34,6 +39,8 @@ class Regulator:
         self.outputs = outputs
         self.essential = essential
         """The outputs without which the law has no feedback."""
+        self.optional = optional
+        """Those that are read only because they have limits."""
         inputs = self.design.model.input_names if estimator else self.design.manipulated
         self.disturbances = tuple(name for name in inputs if name not in self.design.manipulated)
         self.status = Status.OK
@@ -73,8 +80,8 @@ class Regulator:
                 raise InputError(f"{message}; {advice}", "estimator")
             if design.operating.integrates(setpoint):
                 design.warn(
-                    "the process integrates, so with its model only simulated alongside, "
-                    f"a steady disturbance leaves an offset; as the estimator, {advice}"
+                    "the process integrates, so with its model only simulated alongside, a steady "
+                    f"disturbance {_drifting(design.model)}; as the estimator, {advice}"
                 )
         (law or self.law).check_setpoint(setpoint)
 
@@ -189,6 +196,17 @@ class Regulator:
 
     def _arrange(self) -> list[int | None]:
         return [self.outputs.index(n) if n in self.outputs else None for n in self.design.outputs]
+
+
+def _drifting(model: Model) -> str:
+    """What comes of a model that integrates the input which the plant needs to stay put."""
+    equations = ca.vertcat(model.rhs, model.output_vector(model.outputs))
+    if is_affine(equations, ca.vertcat(model.x, model.u)):
+        return "leaves an offset"
+    return (
+        "makes the model drift away from the plant without end, until the loop loses control "
+        "and may drain or overfill it"
+    )
 
 
 def _describe(error: Exception) -> str:

@@ -73,7 +73,7 @@ class ControllerSettings(Settings):
     measure: list[str] = []
     """Outputs to read besides the controlled ones."""
     infer: list[str] = []
-    """Controlled outputs that are not measured."""
+    """Controlled or limited outputs that are not measured."""
     interval: dict[str, PositiveDuration] = {}
     """Outputs with a new result only this often. A value repeated sooner is not a new one."""
     reset: dict[str, str] = {}

@@ -1,27 +1,64 @@
 """Time derivatives of an output along the model, and its relative order."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from stirloop.models.model import Model
+from stirloop.models.steady import SteadyState
 
 _HIGHEST_ORDER = 8
+# Beside a later derivative. It is as if the process had a zero a million times as fast as its poles.
+_NEGLIGIBLE = 1e-6
 
 
-def lie_derivatives(model: Model, output: Any, manipulated: Any) -> list[Any] | None:
-    """[h, Lf h, ..., Lf^r h], ending with the first that depends on a `manipulated` input.
+def lie_derivatives(
+    model: Model, output: Any, manipulated: Any, resting: Sequence[SteadyState] = ()
+) -> list[Any] | None:
+    """[h, Lf h, ..., Lf^r h], ending with the first that a `manipulated` input acts on.
 
     r is the relative order. The last entry contains the input, so for a model that is affine
     in it, it is Lf^r h + Lg Lf^(r-1) h u. None means that the inputs never reach the output.
+
+    An effect that vanishes at all the `resting` points cannot be inverted, as that of a column's
+    boil-up on its condenser. The chain then goes on, with the input held, to one that does not
+    (Hauser, Sastry and Kokotovic 1992).
     """
-    chain = [output]
+    chain, highest = [output], min(len(model.states), _HIGHEST_ORDER)
     while not _responds(model, chain[-1], manipulated):
-        if len(chain) > min(len(model.states), _HIGHEST_ORDER):
+        if len(chain) > highest:
             return None
         chain.append(ca.jtimes(chain[-1], model.x, model.rhs))
+    if len(chain) > 1 and resting:
+        order = _order_at_rest(model, output, manipulated, resting, highest)
+        while len(chain) <= order:
+            chain.append(ca.jtimes(chain[-1], model.x, model.rhs))
     return chain
+
+
+def _order_at_rest(
+    model: Model, output: Any, inputs: Any, points: Sequence[SteadyState], highest: int
+) -> int:
+    """The lowest of the linearisations' relative orders; 0 if none of them has one."""
+    pairs = (model.rhs, model.x), (model.rhs, inputs), (output, model.x), (model.u, inputs)
+    function = model.function("slopes", [ca.jacobian(*pair) for pair in pairs])
+    scales, orders = np.array([item.scale for item in model.inputs]), []
+    for point in points:
+        a, b, c, chosen = (
+            m.full() for m in function(point.state, point.inputs, model.parameter_values)
+        )
+        if not all(np.isfinite(matrix).all() for matrix in (a, b, c)):
+            return 0
+        # The Markov parameters, in units of the fastest pole.
+        a, effects = a / (np.abs(np.linalg.eigvals(a)).max() or 1.0), []
+        for _ in range(highest):
+            effects.append(np.abs(c @ b * (scales @ chosen)).max())
+            c = c @ a
+        if max(effects) > 0:
+            orders.append(1 + int(np.argmax(np.array(effects) > _NEGLIGIBLE * max(effects))))
+    return min(orders, default=0)
 
 
 def _responds(model: Model, expression: Any, inputs: Any) -> bool:

@@ -13,6 +13,7 @@ from stirloop.models.kernel import Kernel
 from stirloop.models.model import Model
 
 _SMALLEST_STRIDE = 1e-4
+_ROUNDING = 0.02  # of values that were printed to two or three digits
 
 
 class NoSteadyStateError(StirloopError):
@@ -48,11 +49,16 @@ class SteadyStates:
         self._outputs = Kernel(model.function("outputs", [model.output_vector(model.outputs)]))
 
     def nominal(self) -> SteadyState:
-        """The steady state at the initial inputs: near the initial state, or where that leads."""
+        """The steady state at the initial inputs: near the initial state, or where that leads.
+
+        An integrating process has none if its published inputs are rounded. It gets the nearest.
+        """
         for guess in self._guesses():
             point = self._newton(np.concatenate([guess, self._model.initial_inputs]), None)
             if point is not None:
                 return self._describe(point)
+        if (point := self._rounded()) is not None:
+            return self._describe(point)
         raise NoSteadyStateError("the model has no steady state near its initial values")
 
     def at_inputs(self, inputs: Array, start: SteadyState | None = None) -> SteadyState:
@@ -68,6 +74,13 @@ class SteadyStates:
         origin = np.array([start.outputs[name] for name in self._fixed])
         target = np.array([outputs[name] for name in self._fixed], dtype=float)
         return self._follow(start, origin, target, by_output=True)
+
+    def _rounded(self) -> Array | None:
+        start = np.concatenate([self._model.initial_state, self._model.initial_inputs])
+        free = self._free or range(len(self._model.inputs))
+        point = self._newton(start, None, free=free)
+        is_near = point is not None and np.all(np.abs(point - start) <= _ROUNDING * self._scales)
+        return point if is_near else None
 
     def _guesses(self) -> Iterator[Array]:
         model = self._model
@@ -102,14 +115,17 @@ class SteadyStates:
                 raise NoSteadyStateError(message, self._describe(point))
         return self._describe(point)
 
-    def _system(self, point: Array, outputs: Array | None) -> tuple[Array, Array, list[int]]:
+    def _system(
+        self, point: Array, outputs: Array | None, free: Sequence[int] = ()
+    ) -> tuple[Array, Array, list[int]]:
         """The residual, its Jacobian, and the places in `point` of the unknowns."""
         count = len(self._model.states)
         residual, slopes = self._residual(point[:count], point[count:], self._parameters)
         slopes = slopes.reshape(len(residual), -1)
         unknowns = list(range(count))
         if outputs is None:
-            return residual[:count], slopes[:count, :count], unknowns
+            unknowns += [count + index for index in free]
+            return residual[:count], slopes[:count, unknowns], unknowns
         unknowns += [count + index for index in self._free]
         return residual - np.concatenate([np.zeros(count), outputs]), slopes[:, unknowns], unknowns
 
@@ -118,10 +134,12 @@ class SteadyStates:
         square = slopes.shape[0] == slopes.shape[1] and np.isfinite(slopes).all()
         return float(np.linalg.slogdet(slopes)[0]) if square else 0.0
 
-    def _newton(self, guess: Array, outputs: Array | None, iterations: int = 40) -> Array | None:
+    def _newton(
+        self, guess: Array, outputs: Array | None, iterations: int = 40, free: Sequence[int] = ()
+    ) -> Array | None:
         point = guess.copy()
         for _ in range(iterations):
-            residual, slopes, unknowns = self._system(point, outputs)
+            residual, slopes, unknowns = self._system(point, outputs, free)
             if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
                 return None
             sizes = np.maximum(np.abs(point), self._scales)[unknowns]

@@ -1,7 +1,7 @@
 """A run file, checked: the one place that assembles a run's parts from its tables."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn
 
 from stirloop.base import capacity
@@ -48,6 +48,8 @@ class Plan:
         self.model: Model | None = None
         self.links: dict[str, LinkSettings[Any]] = {}
         self.loops: dict[str, Blueprint] = {}
+        self.recorded: dict[str, Collection[str]] = {}
+        """In a replay: by loop, the signals that there are."""
         self._spare: tuple[Mapping[str, str], dict[str, Parts]] | None = None
         with sources.document.locating():
             self._parse(sources.document.data)
@@ -78,7 +80,7 @@ class Plan:
     def build_loop(self, name: str, mode: str) -> Parts:
         tagged = self.link_of.keys() if self.links else None
         with self.sources.document.locating():
-            parts = self.loops[name].build(mode, self.model, tagged)
+            parts = self.loops[name].build(mode, self.model, tagged, self.recorded.get(name))
         loop, setpoints = self.loops[name], parts.regulators[0].design.setpoints
         for setpoint in setpoints:
             if trouble := slips.faulting(setpoint, parts.trips, self.links, setpoints[0]):

@@ -68,7 +68,10 @@ class Process:
     def relative_orders(self) -> dict[str, int | None]:
         """None where the inputs never reach the output."""
         model, inputs = self.model, self.model.input_vector(self.inputs)
-        chains = {y: lie_derivatives(model, model.outputs[y], inputs) for y in self.outputs}
+        resting = self.operating.resting(self.setpoints)
+        chains = {
+            y: lie_derivatives(model, model.outputs[y], inputs, resting) for y in self.outputs
+        }
         return {name: len(chain) - 1 if chain else None for name, chain in chains.items()}
 
     @property

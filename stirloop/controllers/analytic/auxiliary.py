@@ -30,7 +30,7 @@ def assess(design: Design, output: Any, points: Sequence[SteadyState]) -> float:
     """
     model, operating = design.model, design.operating
     inputs = model.input_vector(design.manipulated)
-    chain = lie_derivatives(model, output, inputs)
+    chain = lie_derivatives(model, output, inputs, points)
     if chain is None or len(chain) == 1:
         raise InputError("it must depend on the states, and on the input only through them")
     terms = model.function("terms", [output, ca.jacobian(chain[-1], inputs)])
@@ -120,7 +120,9 @@ def mirrored(
 def _mirrored_candidates(design: Design, points: Sequence[SteadyState]) -> Iterator[Any]:
     model = design.model
     inputs = model.input_vector(design.manipulated)
-    order = len(lie_derivatives(model, model.outputs[design.controlled[0]], inputs) or ()) - 1
+    order = (
+        len(lie_derivatives(model, model.outputs[design.controlled[0]], inputs, points) or ()) - 1
+    )
     effects = np.array([design.operating.linear(point).b[:, 0] for point in points])
     pivots = np.flatnonzero(np.all(effects * effects[0] > 0, axis=0))[:6]
     for point in (points[len(points) // 2], points[0], points[-1]):

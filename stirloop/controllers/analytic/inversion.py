@@ -27,9 +27,9 @@ def derivative_chains(design: Design, outputs: Sequence[Any]) -> list[list[Any]]
         message = "this law needs as many inputs as setpoints; nonlinear_dmc takes any number"
         raise InputError(message, "manipulate")
     inputs, names = design.model.input_vector(design.manipulated), ", ".join(design.manipulated)
-    chains = []
+    chains, resting = [], design.operating.resting(design.setpoints)
     for name, output in zip(design.controlled, outputs, strict=True):
-        chain = lie_derivatives(design.model, output, inputs)
+        chain = lie_derivatives(design.model, output, inputs, resting)
         if chain is None:
             raise InputError(f"{names} has no effect on {name} in the model", f"setpoint.{name}")
         if len(chain) == 1:

@@ -52,9 +52,7 @@ def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
 def _stable_loops(design: Design, phi: Any) -> tuple[list[SteadyState], list[_Loop]]:
     """The operating points that the continuous law holds, and its loop at each."""
     operating = design.operating
-    settled = operating.settled(design.setpoints)
-    if settled and operating.nominal and operating.starts_at_rest:
-        settled.append(operating.nominal)
+    settled = operating.settled(design.setpoints) and operating.resting(design.setpoints)
     pairs = zip(settled, _linear_loops(design, phi, settled), strict=True)
     holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
     return [point for point, _ in holding], [loop for _, loop in holding]
@@ -64,13 +62,15 @@ def _candidates(design: Design, phi: Any, loops: Sequence[_Loop], linear: bool) 
     """In order of preference. Matched poles are exact for a linear law, and else a last resort."""
     if linear:
         yield from _pole_matched(design, phi, loops[0])
-    if _fastest_rate(loops) * design.model_step <= 1:
+    if is_slow := _fastest_rate(loops) * design.model_step <= 1:
         yield phi
     slope = ca.jtimes(phi, design.model.x, design.model.rhs)
     for lead in _LEADS:
         yield phi + lead * design.model_step * slope
     if not linear:
         yield from _pole_matched(design, phi, loops[0])
+    if not is_slow:  # its fast modes may be the process's own, which the law leaves alone
+        yield phi
 
 
 def _pole_matched(design: Design, phi: Any, loop: _Loop) -> Iterator[Any]:

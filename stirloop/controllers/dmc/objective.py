@@ -26,6 +26,12 @@ def predicted_outputs(settings: DmcSettings, design: Design, known: Sequence[str
     problems.require_known("move_weights", settings.move_weights, design.manipulated, "input")
     problems.require_known("output_limits", settings.output_limits, known, "output")
     problems.raise_any()
+    for name in settings.output_limits:
+        if name not in design.outputs:
+            design.warn(
+                f"{name} has limits but is not read, so a load or an error in the model can push "
+                "it beyond them unseen; give it a tag before the run starts, or list it in `infer`"
+            )
     return list(dict.fromkeys((*design.controlled, *settings.output_limits)))
 
 

@@ -133,6 +133,6 @@ class Escapes:
             # Holding the move itself lets the loop come right up to a limit that lies between
             # two of the constants.
             escapes = (lead, escape.constant), (lead[:1], middle)
-            is_sure = any(self._judge(*pair, side, 0.0, 0.0).is_sure for pair in escapes)
+            is_sure = any(self._judge(rows, held, side, 0.0, 0.0).is_sure for rows, held in escapes)
             safe, move = (middle, move) if is_sure else (safe, middle)
         return Detour(safe, side, escape.peak)

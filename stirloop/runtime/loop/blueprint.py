@@ -98,18 +98,27 @@ class Blueprint:
         problems.raise_any()
         return cls(name, table, settings, model, limits, sources)
 
-    def build(self, mode: str, plant: Model | None, tagged: Collection[str] | None) -> Parts:
-        """`tagged` are the signals that the links offer, if there are links."""
+    def build(
+        self,
+        mode: str,
+        plant: Model | None,
+        tagged: Collection[str] | None,
+        recorded: Collection[str] | None = None,
+    ) -> Parts:
+        """`tagged` are the signals that the links offer, if any; `recorded` those of a replay."""
+        source = plant or self.model
+        offers = recorded, tagged, source.output_names if source else ()
+        readable = next(names for names in offers if names is not None)
         with under(f"loops.{self.name}"):
             settings, limits = self.settings, self.limits
             limiter = Limiter(limits, settings.transfer_samples)
             visited = self._setpoints_visited()
             regulators = [
-                build_regulator(settings, self.model, limiter, visited, self.sources.file)
+                build_regulator(settings, self.model, limiter, visited, self.sources.file, readable)
             ]
             if settings.fallback is not None:
                 with under("fallback"):
-                    regulators.append(self._fallback(limiter, visited))
+                    regulators.append(self._fallback(limiter, visited, readable))
             configuration = Configuration(
                 self.table, settings.manipulate, limits, mode, self.model, settings.sample_time
             )
@@ -192,7 +201,9 @@ class Blueprint:
             return [visited[0], *ends, visited[-1]]
         return visited
 
-    def _fallback(self, limiter: Limiter, visited: list[dict[str, float]]) -> Regulator:
+    def _fallback(
+        self, limiter: Limiter, visited: list[dict[str, float]], readable: Collection[str]
+    ) -> Regulator:
         own = self.settings.fallback or {}
         problems = Problems()
         for key in own:
@@ -204,7 +215,7 @@ class Blueprint:
         lent = _FIXED_FOR_FALLBACK + (() if "model" in own else _LENT_TO_FALLBACK)
         settings = parse_loop({key: self.table[key] for key in lent if key in self.table} | own)
         model = _model(settings, self.sources.document.data.get("model"), self.sources)
-        return build_regulator(settings, model, limiter, visited, self.sources.file)
+        return build_regulator(settings, model, limiter, visited, self.sources.file, readable)
 
     def _trips(
         self, plant: Model | None, tagged: Collection[str] | None, regulator: Regulator

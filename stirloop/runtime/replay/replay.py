@@ -107,6 +107,7 @@ class Replay(Session):
                 if old not in recorded:
                     raise InputError(unknown("recorded loop", name, recorded), f"loops.{name}")
             self._modes = {name: store.facts["modes"][old] for name, old in names.items()}
+            plan.recorded = {name: store.layouts[old].signals for name, old in names.items()}
             self._parts = plan.build(self._modes, simulated=False)
             for name, old in names.items():
                 settings = plan.loops[name].settings
@@ -125,6 +126,8 @@ class Replay(Session):
         for loop in self.plan.loops.values():  # nobody is there to resume after a gap in the data
             faults = loop.settings.faults.model_copy(update={"latch": False})
             loop.settings = loop.settings.model_copy(update={"faults": faults})
+            names = loop.model.output_names if loop.model else ()
+            self.plan.recorded[loop.name] = [n for n in names if table.has(headers.get(n, n))]
         self._parts = self.plan.build(self._modes, simulated=False)
         known = {signal for parts in self._parts.values() for signal in parts.signals}
         for signal in headers.keys() - known:
