@@ -128,10 +128,10 @@ def reactor(seed: int) -> Reactor:
     while True:
         candidate = _draw(seed, random)
         at_rest = list(candidate.states.values()), list(candidate.inputs.values())
-        is_unstable = candidate.growth > 0
-        if is_unstable == bool(seed % 3) and candidate.growth * candidate.sample_time < 0.7:
-            if candidate.ranges["Tc"][0] > 200 and candidate.can_be_saved(*at_rest):
-                return candidate
+        is_wanted = (candidate.growth > 0) == bool(seed % 3)
+        is_sane = candidate.growth * candidate.sample_time < 0.7 and candidate.ranges["Tc"][0] > 200
+        if is_wanted and is_sane and candidate.can_be_saved(*at_rest):
+            return candidate
 
 
 def _draw(seed: int, random: np.random.Generator) -> Reactor:

@@ -47,7 +47,7 @@ def _print(summary: Summary, run_file: str | None) -> None:
         out.print("\n- ".join(lines), end="\n\n")
     if run_file:
         print_table(*wording.trials_table(summary))
-        out.print("\n".join([*wording.caveats(summary), "", run_file]), end="")
+    out.print("\n".join([*wording.caveats(summary), "", run_file or ""]), end="")
 
 
 def _as_json(summary: Summary, run_file: str | None) -> dict[str, Any]:
@@ -55,7 +55,11 @@ def _as_json(summary: Summary, run_file: str | None) -> dict[str, Any]:
         "notes": [*summary.notes, *wording.caveats(summary)],
         "loops": {subject.name: _loop(summary, subject) for subject in summary.subjects},
         "trials": [
-            {"plant": t.plant, "settling_time_s": t.settling_time_s, "final_error": t.final_error}
+            {
+                "plant": t.upset.label,
+                "settling_time_s": t.settling_time_s,
+                "final_error": t.final_error,
+            }
             for t in summary.trials
         ],
         "run_file": run_file,
@@ -66,6 +70,7 @@ def _loop(summary: Summary, subject: Subject) -> dict[str, Any]:
     process, found = subject.process, subject.measures
     gramians, bounds = found.gramians, found.bounds
     chosen = summary.draft.chosen[subject.name] if summary.draft else None
+    pi = summary.pi_passed(subject)
     held = bounds.setpoints if bounds else None
     return {
         "inputs": process.inputs,
@@ -98,6 +103,7 @@ def _loop(summary: Summary, subject: Subject) -> dict[str, Any]:
         "why_no_bounds": found.why_no_bounds or None,
         "linear_control_will_do": summary.linear_will_do(subject),
         "recommendation": chosen and _design(chosen),
+        "pi": pi and _design(pi.draft.chosen[subject.name]),
         "reasons": list(wording.reasons(summary, subject)),
         "rejected": [
             _design(item.candidate) | {"reason": item.reason}
@@ -111,6 +117,7 @@ def _design(candidate: Candidate) -> dict[str, Any]:
     return {
         "law": candidate.law,
         "estimator": candidate.estimator,
+        "estimate": candidate.estimate,
         "sample_time_s": candidate.sample_time,
         "tuning": candidate.tuning,
     }

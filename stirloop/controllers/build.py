@@ -12,7 +12,7 @@ from stirloop.controllers.law import Design, Law, Sample
 from stirloop.controllers.limits import InputLimits, Limiter
 from stirloop.controllers.registry import LAWS
 from stirloop.controllers.regulator import Regulator
-from stirloop.controllers.settings import ControllerSettings, LawSettings, LimitSettings
+from stirloop.controllers.settings import ControllerSettings, LimitSettings, limited_outputs
 from stirloop.models.model import Model, Variable
 
 _FEW_PARAMETERS = 8
@@ -70,10 +70,9 @@ def build_regulator(
     controlled = tuple(settings.setpoint)
     states = model.state_names if model and settings.estimator == "measured" else ()
     named = tuple(dict.fromkeys((*controlled, *states, *settings.measure)))
-    limited = list(settings.limited_outputs()) if isinstance(settings, LawSettings) else []
     optional = tuple(
         name
-        for name in limited
+        for name in limited_outputs(settings)
         if name not in named
         and (name in readable or name in settings.infer)
         and (model is None or name in model.outputs)

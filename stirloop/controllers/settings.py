@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 from pydantic import Field
 
@@ -103,3 +103,8 @@ class LawSettings(Settings):
     def limited_outputs(self) -> Mapping[str, tuple[float, float]]:
         """The outputs that the law is to keep within limits, which the loop watches."""
         return {}
+
+
+def limited_outputs(settings: ControllerSettings) -> Mapping[str, tuple[float, float]]:
+    """A loop's settings are its law's too."""
+    return cast(LawSettings, settings).limited_outputs()

@@ -10,7 +10,7 @@ from stirloop.models.model import Model
 from stirloop.models.steady import SteadyState
 
 _HIGHEST_ORDER = 8
-# Beside a later derivative. It is as if the process had a zero a million times as fast as its poles.
+# Beside a later derivative. As if there were a zero a million times as fast as its poles.
 _NEGLIGIBLE = 1e-6
 
 

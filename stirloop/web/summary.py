@@ -27,8 +27,9 @@ def summary_page(summary: Summary, run_file: str | None) -> Page:
             page.figure(_response(summary, subject))
     if run_file:
         page.table(*wording.trials_table(summary))
-        for caveat in wording.caveats(summary):
-            page.warning(caveat)
+    for caveat in wording.caveats(summary):
+        page.warning(caveat)
+    if run_file:
         page.code(run_file)
     if summary.rejected:
         page.table(["Tried and rejected"], ([text] for text in wording.rejections(summary)))
@@ -102,5 +103,5 @@ def _response(summary: Summary, subject: Subject) -> Any:
             figure.add_scatter(y=trace[f"{name}.setpoint"], name="setpoint", line=guide, **shared)
         line = {"color": COLOURS[index % len(COLOURS)], "shape": "linear" if is_output else "hv"}
         values = trace[f"{name}.true" if is_output else name]
-        figure.add_scatter(y=values, name=label(trial.plant), line=line, **shared)
+        figure.add_scatter(y=values, name=label(trial.upset.label), line=line, **shared)
     return figure

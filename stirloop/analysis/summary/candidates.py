@@ -1,19 +1,20 @@
 """The designs worth trying for one loop, the most suitable first."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stirloop.analysis.summary.nonlinearity import Nonlinearity
-from stirloop.analysis.summary.process import Kind, Process
-from stirloop.analysis.summary.timing import Pace, round_down, time_constant, written
+from stirloop.analysis.summary.pi import PiLoop, tune_pi
+from stirloop.analysis.summary.process import Kind
+from stirloop.analysis.summary.subject import Subject
+from stirloop.analysis.summary.timing import round_down, time_constant, written
 from stirloop.analysis.sweep.edits import law_keys
 from stirloop.controllers.dmc.tuning import default_horizon
 
 _LINEAR_TWINS = {"shortest_horizon": "imc", "model_state_feedback": "imc", "nonlinear_dmc": "dmc"}
 _SAMPLES_PER_LAG = 10
-_LONGEST_HORIZON, _MOVES = 60, 5
+_LONGEST_HORIZON, _LONGEST_HORIZON_IF_LARGE = 60, 20
 
 
 @dataclass(frozen=True)
@@ -26,29 +27,69 @@ class Candidate:
     """Seconds."""
     slowed: float = 1.0
     """The response as a multiple of the first choice."""
+    estimate: tuple[str, ...] = ()
+    pairs: tuple[PiLoop, ...] = ()
+    """Of a PI design, each of which is a loop in the run file."""
+
+    def is_as_restless_as(self, other: "Candidate") -> bool:
+        """The same design, and no slower."""
+        same = (self.law, self.estimator, self.estimate) == (
+            other.law,
+            other.estimator,
+            other.estimate,
+        )
+        return same and self.slowed <= other.slowed
 
 
-def candidates(
-    process: Process,
-    measures: Nonlinearity,
-    pace: Pace,
-    table: Mapping[str, Any],
-    sample_time: float,
-) -> Iterator[Candidate]:
-    """`table` and `sample_time` are the loop's as the user has it."""
+def candidates(subject: Subject) -> list[Candidate]:
+    process, table = subject.process, subject.table
     if table["law"] == "batch_target":  # no other law aims at the end of a batch
         tuning = {key: table[key] for key in table if key in law_keys(table["law"])}
         estimator = table.get("estimator", "model")
-        yield Candidate(table["law"], estimator, sample_time, tuning, pace.response)
-        return
-    laws, estimators = _laws(process, measures, table), _estimators(process, table)
+        return [
+            Candidate(table["law"], estimator, subject.sample_time, tuning, subject.pace.response)
+        ]
+    estimators = list(_estimators(subject))
     # Needing every state measured is the last resort, unless the loop already has them.
-    groups = [estimators] + ([] if "measured" in estimators or process.deadtime else [["measured"]])
-    speeds = (1, 1 / 3, 3) if process.stable is not True else (1, 3, 1 / 3)
-    for group in groups:
-        for slowed, law, estimator in itertools.product(speeds, laws, group):
-            if law != "imc" or estimator == "model":
-                yield _tuned(process, table, law, estimator, pace.response, slowed)
+    spare = [] if ("measured", ()) in estimators or process.deadtime else [("measured", ())]
+    return [
+        replace(_tuned(subject, law, estimator, slowed), estimate=estimate)
+        for group in (estimators, spare)
+        for slowed, law, (estimator, estimate) in itertools.product(
+            _slowings(subject), _laws(subject), group
+        )
+        if law != "imc" or estimator == "model"
+    ]
+
+
+def why_no_pi(subject: Subject) -> str:
+    if subject.table["law"] == "batch_target":
+        return "it cannot aim at the end of a batch"
+    if subject.table.get("infer"):
+        return "it needs every output measured"
+    if len(subject.process.inputs) < len(subject.process.outputs):
+        return "it needs an input for each output"
+    return ""
+
+
+def pi_candidates(subject: Subject) -> list[Candidate]:
+    found = []
+    for slowed in () if why_no_pi(subject) else _slowings(subject):
+        response = subject.pace.response * slowed
+        sample_time = round_down(max(response / _SAMPLES_PER_LAG, 1e-3))
+        if pairs := tune_pi(subject.process, response, sample_time):
+            tunings = {
+                f"{pair.input} for {pair.output}": {
+                    "gain": pair.gain,
+                    "integral_time": written(pair.integral_time),
+                }
+                for pair in pairs
+            }
+            tuning = tunings if len(subject.process.inputs) > 1 else next(iter(tunings.values()))
+            found.append(
+                Candidate("pid", "model", sample_time, tuning, response, slowed, (), tuple(pairs))
+            )
+    return found
 
 
 def linear_twin(candidate: Candidate) -> Candidate | None:
@@ -57,41 +98,54 @@ def linear_twin(candidate: Candidate) -> Candidate | None:
     return replace(candidate, law=law) if law else None
 
 
-def _laws(process: Process, measures: Nonlinearity, table: Mapping[str, Any]) -> list[str]:
-    if not process.square or 0 in process.relative_orders.values() or table.get("output_limits"):
+def _slowings(subject: Subject) -> tuple[float, ...]:
+    if subject.process.growth_rate:
+        return 1, 1 / 3, 3
+    return (1, 3, 1 / 3, 9, 27) if subject.process.stable else (1, 1 / 3, 3, 9, 27)
+
+
+def _laws(subject: Subject) -> list[str]:
+    process = subject.process
+    if subject.needs_planning:
         return ["nonlinear_dmc"]
-    linear = ["imc"] if measures.linear_throughout and process.stable else []
+    linear = ["imc"] if subject.measures.linear_throughout and process.stable else []
     if process.minimum_phase is False:
         return [*linear, *(["model_state_feedback"] if process.single else []), "nonlinear_dmc"]
     return [*linear, "shortest_horizon", "nonlinear_dmc"]
 
 
-def _estimators(process: Process, table: Mapping[str, Any]) -> list[str]:
+def _estimators(subject: Subject) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Each with the parameters that it estimates, beyond those that the file names."""
+    process, table = subject.process, subject.table
     read = {*process.outputs, *table.get("measure", ())} - {*table.get("infer", ())}
     has_states = table.get("estimator") == "measured" or read >= {*process.model.state_names}
     correcting = "measured" if has_states and not process.deadtime else "ekf"
-    if process.kind is Kind.BATCH:
-        return [correcting, "model"]
-    if not process.stable:
-        return [correcting]
+    loads = tuple(name for name in process.model.parameter_names if name in subject.disturbed)
+    if correcting == "ekf" and 0 < len(loads) <= len(read) and not table.get("estimate"):
+        yield "ekf", loads
+    names = [correcting, "model"]
+    if process.kind is not Kind.BATCH and not process.stable:
+        names = [correcting]
     # A model that only runs alongside can fall off its branch while the plant does not.
-    wary = process.has_folds or table.get("estimator", "model") != "model"
-    return [correcting, "model"] if wary else ["model", correcting]
+    elif process.stable and not process.has_folds and table.get("estimator", "model") == "model":
+        names.reverse()
+    yield from ((name, ()) for name in names)
 
 
-def _tuned(
-    process: Process, table: Mapping[str, Any], law: str, estimator: str, base: float, slowed: float
-) -> Candidate:
-    order, lag = process.order, time_constant(process, base * slowed)
+def _tuned(subject: Subject, law: str, estimator: str, slowed: float) -> Candidate:
+    process = subject.process
+    order, lag = process.order, time_constant(process, subject.pace.response * slowed)
     if law != "nonlinear_dmc":
         sample_time = round_down(lag / order / _SAMPLES_PER_LAG)
         tuning: dict[str, Any] = {"time_constant": written(lag)}
         return Candidate(law, estimator, sample_time, tuning, lag * order, slowed)
     sample_time = round_down(lag * order / (_SAMPLES_PER_LAG / 2))
     horizon = default_horizon(process.linear, sample_time / process.model.seconds_per_unit)
-    tuning = {"prediction_horizon": min(horizon, _LONGEST_HORIZON), "move_horizon": _MOVES}
+    longest = _LONGEST_HORIZON_IF_LARGE if process.is_large else _LONGEST_HORIZON
+    tuning = {"prediction_horizon": min(horizon, longest)}
     if len(process.outputs) > 1:
-        tuning["output_weights"] = {y: float(f"{1 / process.size(y):.2g}") for y in process.outputs}
-    if "output_limits" in table:
-        tuning["output_limits"] = table["output_limits"]
+        size = subject.swings.get if subject.disturbed else process.size
+        tuning["output_weights"] = {y: float(f"{1 / (size(y) or 1):.2g}") for y in process.outputs}
+    if "output_limits" in subject.table:
+        tuning["output_limits"] = subject.table["output_limits"]
     return Candidate(law, estimator, sample_time, tuning, lag * order, slowed)

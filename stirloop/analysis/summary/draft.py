@@ -1,13 +1,15 @@
 """The run file that puts a candidate in each loop, and tests that it settles."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from stirloop.analysis.summary.candidates import Candidate
 from stirloop.analysis.summary.process import Kind
 from stirloop.analysis.summary.subject import Subject
 from stirloop.analysis.summary.timing import round_down, written
+from stirloop.analysis.summary.upsets import Upset
 from stirloop.analysis.sweep.run_files import Tables, for_simulation
 from stirloop.runtime.plan import Plan
 
@@ -15,11 +17,12 @@ BAND = 0.01
 """Of the move asked of an output, over the last quarter of the run."""
 
 _SIGNALS = ("setpoint", "manipulate", "hold", "measure", "infer", "interval", "deadtime")
+_BY_SIGNAL = ("setpoint", "manipulate", "interval", "deadtime")
 _KEPT = (*_SIGNALS, "model", "parameters", "initial", "faults")
 _KEPT_FOR = {"model": ("reset",), "ekf": ("estimate", "noise", "process_noise"), "measured": ()}
 _KEPT_IN_EVENTS = ("setpoint", "limits", "plant")
 _FEWEST_RESPONSES, _SLOW_MODES = 30, 12
-_MOST_TICKS = 5000
+_MOST_TICKS, _MOST_TICKS_IF_LARGE = 5000, 300
 _BATCH_BAND = 2e-3  # of the setpoint
 
 
@@ -64,25 +67,111 @@ class Draft:
             self.duration = plan.settings.duration
         if not self.is_batch:
             tables.pop("stop_when", None)
+        self.subject_of: dict[str, str] = {}
+        """By loop of the file. A PI design has a loop for each output."""
+        tables["loops"] = {}
         for subject in subjects:
-            tables["loops"][subject.name] = _loop(subject, chosen[subject.name])
-            tables["expect"] += self._expectations(subject)
+            loops = _loops(subject, chosen[subject.name])
+            tables["loops"] |= loops
+            self.subject_of |= dict.fromkeys(loops, subject.name)
+        for subject in subjects:
+            if chosen[subject.name].pairs and len(subject.process.inputs) > 1:
+                self._redirect(subject)
 
-    def band(self, subject: Subject, output: str) -> float:
+    def tables_for(self, upset: Upset) -> tuple[Tables, float]:
+        """The run file of a trial, and the time of the last change in it."""
+        tables, quiet_from = copy.deepcopy(self.tables), self.quiet_from
+        plant = tables.setdefault("plant", {})
+        plant["parameters"] = plant.get("parameters", {}) | upset.parameters
+        if upset.is_quiet:
+            plant.pop("noise", None)
+        if upset.adds_noise:
+            plant["noise"] = self.ordinary_noise() | plant.get("noise", {})
+        if upset.load:
+            at = self.duration / 2 if self.is_batch else self.duration
+            tables["events"].append({"at": written(at), "plant": upset.load})
+            if not self.is_batch:
+                quiet_from, tables["duration"] = at, written(2 * at - self.quiet_from)
+        return tables, quiet_from
+
+    def ordinary_noise(self) -> dict[str, float]:
+        """On all that the loops read."""
+        noise, model = {}, self._plan.model
+        for subject in self.subjects:
+            states = subject.process.model.state_names
+            read = [
+                *subject.process.outputs,
+                *subject.table.get("measure", ()),
+                *subject.output_limits,
+            ]
+            for name in (
+                *read,
+                *(states if self.chosen[subject.name].estimator == "measured" else ()),
+            ):
+                if model and name in model.outputs:
+                    noise[name] = subject.ordinary_noise(name)
+        return noise
+
+    def with_expectations(self, on_limit: Collection[str]) -> Tables:
+        """The file to offer. A loop that rests on a limit need not reach its setpoints."""
+        settling = [
+            x for s in self.subjects if s.name not in on_limit for x in self._expectations(s)
+        ]
+        return self.tables | {"expect": self.tables["expect"] + settling}
+
+    def band(self, subject: Subject, output: str, noise: Mapping[str, float]) -> float:
         move, value = subject.process.size(output), abs(subject.process.setpoints[-1][output])
         if self.chosen[subject.name].law == "batch_target":
             return BAND * value
         # A batch never stops disturbing its loop.
         band = max(10 * BAND * move, _BATCH_BAND * value) if self.is_batch else BAND * move
-        noise = self._plan.settings.plant.noise.get(output, 0.0)
-        return float(f"{max(band, 3 * noise):.2g}")
+        # Nor does the size of a move say anything of a load's.
+        spread = subject.ordinary_noise(output) if subject.disturbed else 0.0
+        return float(f"{max(band, 3 * spread, 3 * noise.get(output, 0.0)):.2g}")
+
+    def _loop_with(self, subject: Subject, signal: str) -> str | None:
+        for name, loop in self.tables["loops"].items():
+            signals = (*loop["setpoint"], *loop["manipulate"])
+            if self.subject_of[name] == subject.name and signal in signals:
+                return str(name)
+        return None
+
+    def _redirect(self, subject: Subject) -> None:
+        """Point what named a loop, or its signals, at the PI loops that it has become."""
+        tables, own = self.tables, {*subject.process.inputs, *subject.process.outputs}
+        events = []
+        for event in tables["events"]:
+            for key in ("setpoint", "limits"):
+                if event.get("loop", subject.name) == subject.name and {*event.get(key, ())} <= own:
+                    events += [
+                        {"at": event["at"], "loop": loop, key: {name: value}}
+                        for name, value in event.pop(key, {}).items()
+                        if (loop := self._loop_with(subject, name))
+                    ]
+            if event.get("loop") == subject.name:
+                del event["loop"]
+            events += [event] if event.keys() & _KEPT_IN_EVENTS else []
+        tables["events"] = events
+        first = next(loop for loop, name in self.subject_of.items() if name == subject.name)
+        for item in tables["expect"]:
+            if item.get("loop", subject.name if len(self.subjects) == 1 else "") == subject.name:
+                item["loop"] = self._loop_with(subject, item["signal"].partition(".")[0]) or first
+        for loop in tables["loops"].values():
+            for name, item in loop["manipulate"].items():
+                if item.get("cascade") == subject.name:
+                    item["cascade"] = self._loop_with(subject, name) or first
 
     def _duration(self, stretch: float) -> float:
         needs = []
         for subject in self.subjects:
             candidate = self.chosen[subject.name]
             fast = _FEWEST_RESPONSES * (candidate.response + subject.process.deadtime)
-            slow = min(_SLOW_MODES * subject.pace.slowest, _MOST_TICKS * candidate.sample_time)
+            ticks = (
+                _MOST_TICKS_IF_LARGE
+                if subject.process.is_large and not candidate.pairs
+                else _MOST_TICKS
+            )
+            slow = min(_SLOW_MODES * subject.pace.slowest, ticks * candidate.sample_time)
             needs.append(stretch * max(fast, slow))
         if "stop_when" in self.tables and self.is_batch:
             needs.append(4 * _MOST_TICKS * min(item.sample_time for item in self.chosen.values()))
@@ -96,21 +185,38 @@ class Draft:
         return [
             {
                 "name": f"{output} settles",
-                **({"loop": subject.name} if len(self.tables["loops"]) > 1 else {}),
+                **(
+                    {"loop": self._loop_with(subject, output)}
+                    if self.tables["loops"].keys() - {subject.name}
+                    else {}
+                ),
                 "signal": f"{output}.true",
-                "band": self.band(subject, output),
+                "band": self.band(subject, output, self._plan.settings.plant.noise),
                 "settling_time": written(settled),
             }
             for output in subject.process.outputs
         ]
 
 
-def _loop(subject: Subject, candidate: Candidate) -> Tables:
-    kept = (*_KEPT, *_KEPT_FOR[candidate.estimator])
-    return {
-        "law": candidate.law,
-        "estimator": candidate.estimator,
-        "sample_time": written(candidate.sample_time),
-        **candidate.tuning,
-        **{key: value for key, value in subject.table.items() if key in kept},
-    }
+def _loops(subject: Subject, candidate: Candidate) -> dict[str, Tables]:
+    table = copy.deepcopy(dict(subject.table))
+    timing = {"sample_time": written(candidate.sample_time)}
+    if not candidate.pairs:
+        kept = (*_KEPT, *_KEPT_FOR[candidate.estimator])
+        loop: Tables = (
+            {"law": candidate.law, "estimator": candidate.estimator} | timing | candidate.tuning
+        )
+        loop |= {"estimate": list(candidate.estimate)} if candidate.estimate else {}
+        return {subject.name: loop | {key: value for key, value in table.items() if key in kept}}
+    table.get("faults", {}).pop("model_error", None)
+    loops = {}
+    for pair in candidate.pairs:
+        loop = {"law": "pid"} | timing | {"gain": pair.gain}
+        loop["integral_time"] = written(pair.integral_time)
+        for key in (key for key in _KEPT if key in table and key != "measure"):
+            loop[key] = table[key]
+            if key in _BY_SIGNAL:
+                loop[key] = {n: v for n, v in table[key].items() if n in (pair.input, pair.output)}
+        name = subject.name if len(candidate.pairs) == 1 else f"{subject.name}_{pair.output}"
+        loops[name] = {key: value for key, value in loop.items() if value != {}}
+    return loops

@@ -14,13 +14,16 @@ from stirloop.analysis.summary.curve import Curve, Mark, trace_curve
 from stirloop.analysis.traits import has_integrator, is_finite, is_minimum_phase, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
+from stirloop.controllers.dmc.tuning import growth_time, step_response
 from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.operating import OperatingPoints
 from stirloop.models.kernel import Kernel
 from stirloop.models.lie import lie_derivatives
-from stirloop.models.linear import LinearModel
+from stirloop.models.linear import Linearizer, LinearModel
 from stirloop.models.model import Model
 from stirloop.models.steady import NoSteadyStateError, SteadyState
+
+_LARGE = 20  # states
 
 
 class Kind(StrEnum):
@@ -55,6 +58,7 @@ class Process:
         self.slots = [model.input_names.index(name) for name in inputs]
         self.square = len(inputs) == len(outputs)
         self.single = self.square and len(inputs) == 1
+        self.is_large = len(model.states) > _LARGE
         self.operating = OperatingPoints(model, inputs, outputs, limits)
         values = Kernel(model.function("outputs", [model.output_vector(model.outputs)]))(
             model.initial_state, model.initial_inputs, model.parameter_values
@@ -161,6 +165,16 @@ class Process:
         """How far the output is asked to move, or if that is next to nothing, a small move."""
         values = [self.initial.outputs[output], *(item[output] for item in self.setpoints)]
         return max(max(values) - min(values), 5e-3 * max(map(abs, values))) or 1.0
+
+    def swings(self, response: float) -> dict[str, float]:
+        """How far the inputs' spans move each output within four response times, in seconds."""
+        model, point = self.model, self.places[-1].steady if self.places else self.initial
+        linear = Linearizer(model, self.inputs, model.output_names).at(point.state, point.inputs)
+        linear = LinearModel(*(np.nan_to_num(m, posinf=0, neginf=0) for m in vars(linear).values()))
+        span = min(4 * response / model.seconds_per_unit, growth_time(linear))
+        sizes = np.abs(step_response(linear, span / 16, 16)).max(axis=0)
+        swings = sizes @ [limits.span for limits in self.limits]
+        return dict(zip(model.output_names, swings.tolist(), strict=True))
 
     def _settled(self, setpoint: Mapping[str, float]) -> SteadyState | None:
         reach = self.operating.reach(setpoint)

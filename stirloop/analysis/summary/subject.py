@@ -1,7 +1,9 @@
 """One loop of a run, with all that was found out about it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from stirloop.analysis.summary.nonlinearity import Nonlinearity, measure
@@ -10,12 +12,14 @@ from stirloop.analysis.summary.timing import Pace, choose_pace, time_constant, w
 from stirloop.base.errors import under
 from stirloop.controllers.build import resolve_limits
 from stirloop.controllers.setpoints import Setpoints
+from stirloop.controllers.settings import limited_outputs
 from stirloop.models.model import Model
 from stirloop.runtime.loop.blueprint import Blueprint
 from stirloop.runtime.plan import Plan
 from stirloop.runtime.settings import Change
 
 _MOST_SETPOINTS = 8
+_NOISE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,39 @@ class Subject:
     measures: Nonlinearity
     last_change: float
     """When the setpoints reach their final values, in seconds."""
+    output_limits: Mapping[str, tuple[float, float]]
+    disturbed: frozenset[str]
+    """The plant's parameters and inputs that the file's events change."""
+
+    @cached_property
+    def swings(self) -> dict[str, float]:
+        """For each of the model's outputs, how far the inputs can move it."""
+        return self.process.swings(self.pace.unhurried)
+
+    @property
+    def needs_planning(self) -> str:
+        """Why only DMC will do, if so."""
+        process = self.process
+        if not process.square:
+            return "only it takes unequal numbers of inputs and outputs"
+        if 0 in process.relative_orders.values():
+            return "the input acts on the output with no lag, which the analytic laws cannot invert"
+        if self.output_limits:
+            return "only it respects limits on outputs"
+        if process.operating.is_ill_conditioned(process.setpoints[-1]):
+            return "the process is ill-conditioned, so an exact inverse would be fragile"
+        return ""
+
+    def ordinary_noise(self, name: str) -> float:
+        """A thousandth of the range that an instrument for this output might have."""
+        process = self.process
+        values = [process.initial.outputs[name], *(x[name] for x in process.setpoints if name in x)]
+        size, move = max(map(abs, values)), max(values) - min(values)
+        # Most of a temperature in kelvin is offset, which the inputs cannot move.
+        reach = min(size, max(self.swings[name], size / 10)) or self.swings[name] / 10
+        noise = _NOISE * max(reach, move)
+        decade = 10.0 ** math.floor(math.log10(noise)) if noise else 0.0
+        return float(f"{min(n * decade for n in (1, 2, 5, 10) if n * decade >= 0.99 * noise):.1g}")
 
     @property
     def obstacle(self) -> str:
@@ -37,7 +74,7 @@ class Subject:
         for name, order in process.relative_orders.items():
             if order is None:
                 return f"{', '.join(process.inputs)} has no effect on {name} in the model"
-        return process.trouble(process.setpoints[-1])
+        return "" if self.output_limits else process.trouble(process.setpoints[-1])
 
 
 def study(plan: Plan, loop: Blueprint, model: Model) -> Subject:
@@ -53,9 +90,12 @@ def study(plan: Plan, loop: Blueprint, model: Model) -> Subject:
     deadtime = sum(max(delays.get(name, 0.0) for name in names) for names in (inputs, outputs))
     setpoints, last_change = _setpoints(loop)
     process = Process(model, inputs, outputs, limits, setpoints, deadtime)
-    pace = choose_pace(process)
+    disturbed = frozenset(name for event in plan.settings.events for name in event.plant)
+    # A load is best met at once, but a design is no quicker than the file's own sampling.
+    pace = choose_pace(process, settings.sample_time + deadtime if disturbed else math.inf)
     measures = measure(process, time_constant(process, pace.response))
-    return Subject(loop.name, table, settings.sample_time, process, pace, measures, last_change)
+    findings = process, pace, measures, last_change, limited_outputs(settings), disturbed
+    return Subject(loop.name, table, settings.sample_time, *findings)
 
 
 def _setpoints(loop: Blueprint) -> tuple[list[dict[str, float]], float]:

@@ -11,6 +11,7 @@ from stirloop.base.durations import SECONDS_PER, format_duration
 from stirloop.models.linear import LinearModel, right_half_plane
 
 _SHORTEST_LAG = 1e-3
+_MOST_HURRY = 20
 _ROUND_SECONDS = (1, 2, 3, 5, 10, 15, 20, 30, 45)
 
 
@@ -21,9 +22,12 @@ class Pace:
     why: str
     slowest: float
     """The slowest mode that may show in the closed loop."""
+    unhurried: float
+    """The response if there were no load to meet."""
 
 
-def choose_pace(process: Process) -> Pace:
+def choose_pace(process: Process, for_loads: float = math.inf) -> Pace:
+    """`for_loads` is the quickest response that the file's own disturbances call for."""
     linear, seconds = process.linear, process.model.seconds_per_unit
     if process.growth_rate:
         growth = seconds / process.growth_rate
@@ -34,6 +38,9 @@ def choose_pace(process: Process) -> Pace:
         response, why = lag / 2, f"half the process's own lag of {format_duration(lag)}"
     else:
         response, why = _without_steady_gain(process)
+    unhurried = response
+    if for_loads < response and not process.growth_rate:
+        response, why = max(for_loads, response / _MOST_HURRY), "what the file's loads call for"
     zeros = linear.zeros() if process.minimum_phase is not None else np.zeros(0, complex)
     floors = [(process.deadtime, "the deadtime")]
     if len(unstable := right_half_plane(zeros, linear.a)):
@@ -43,7 +50,8 @@ def choose_pace(process: Process) -> Pace:
             response, why = float(floor), f"that of {cause}, {format_duration(floor)}"
     rates = np.abs(np.concatenate([linear.poles(), zeros]).real)
     rates = rates[rates > 1e-9 * rates.max()] if process.places else rates[:0]
-    return Pace(response, why, float(seconds / rates.min(initial=seconds / response)))
+    slowest = float(seconds / rates.min(initial=seconds / response))
+    return Pace(response, why, slowest, max(unhurried, response))
 
 
 def _lag(linear: LinearModel) -> float:

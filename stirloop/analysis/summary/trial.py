@@ -1,96 +1,197 @@
-"""Simulating a drafted run file, and judging each of its loops."""
+"""Simulating a drafted run file, and judging the whole course of each of its loops."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from stirloop.analysis.summary.draft import Draft
 from stirloop.analysis.summary.subject import Subject
-from stirloop.analysis.sweep.edits import edited
+from stirloop.analysis.summary.upsets import Upset
 from stirloop.analysis.sweep.outcome import Result, outcome_of, refusal, simulated
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
-from stirloop.runtime.recording.reader import LoopRecord
+from stirloop.runtime.recording.incidents import incidents
+from stirloop.runtime.recording.reader import LoopRecord, Store
 from stirloop.runtime.scores import settling_time
 from stirloop.runtime.sources import Sources
 
 _OFFSET = 0.1  # of the band, at the end of a run without noise
 _CHATTER = 0.05  # of the input's span, moved to and fro in the last quarter
+_JITTER, _WANDER = 0.05, 0.3  # of its span: its typical move under noise, and its range at rest
+_MARGIN = 1e-3  # of an output's limit, as for the loop's alarm
+_STRAYING, _NOISY_BAND = 0.1, 0.01  # of an output's swing
 
 
 @dataclass
 class Trial:
-    plant: str
-    """How the plant differed from the file's."""
+    upset: Upset
     failures: dict[str, str] = field(default_factory=dict)
     """By loop."""
     needs_longer: bool = False
+    restless: set[str] = field(default_factory=set)
+    """The loops whose inputs noise moves too much."""
+    on_limit: set[str] = field(default_factory=set)
+    """The loops that end on an output's limit, which may keep them from their setpoints."""
     settling_time_s: dict[str, float] = field(default_factory=dict)
     final_error: dict[str, float] = field(default_factory=dict)
-    """Both by output."""
+    iae: dict[str, float] = field(default_factory=dict)
+    """All three by output."""
     traces: dict[str, dict[str, Array]] = field(default_factory=dict)
     """By loop and column."""
 
 
-def try_draft(draft: Draft, sources: Sources, plant: str, parameters: dict[str, float]) -> Trial:
-    """With `parameters` for the plant, noise is left out so that an offset would show."""
-    tables = edited(draft.tables, {f"plant.parameters.{n}": v for n, v in parameters.items()})
-    if parameters:
-        tables["plant"].pop("noise", None)
-    noisy = any(tables.get("plant", {}).get("noise", {}).values())
-    trial, names = Trial(plant), [subject.name for subject in draft.subjects]
+def try_draft(draft: Draft, sources: Sources, upset: Upset) -> Trial:
+    tables, quiet_from = draft.tables_for(upset)
+    noise = tables.get("plant", {}).get("noise", {})
+    trial, names = Trial(upset), [subject.name for subject in draft.subjects]
     try:
         with simulated(sources.with_tables(tables)) as store:
             outcome = outcome_of(store)
-            records = {name: LoopRecord(store, name) for name in names}
-            if outcome.result in (Result.FAULT, Result.DIVERGED):
-                blamed = [name for name in names if "fault" in records[name]["mode"][-1:]]
-                trial.failures = dict.fromkeys(blamed or names, outcome.reason)
+            for loop, found in incidents(store).items():
+                for item in (*found["trips"], *found["faults"])[:1]:
+                    kind = "trips" if found["trips"] else "faults"
+                    trial.failures[draft.subject_of[loop]] = f"it {kind}: {item['text']}"
+            if not trial.failures and outcome.result in (Result.FAULT, Result.DIVERGED):
+                trial.failures = dict.fromkeys(names, outcome.reason)
+            if trial.failures:
                 return trial
-            converging = [_judge(draft, s, records[s.name], noisy, trial) for s in draft.subjects]
+            trial.traces = {s.name: _trace(draft, s, store) for s in draft.subjects}
     except InputError as error:
         keys = [f"{problem.key}." for problem in error.problems]
-        blamed = [name for name in names if any(key.startswith(f"loops.{name}.") for key in keys)]
+        blamed = [
+            name
+            for loop, name in draft.subject_of.items()
+            if any(key.startswith(f"loops.{loop}.") for key in keys)
+        ]
         trial.failures = dict.fromkeys(blamed or names, f"refused: {refusal(error)}")
         return trial
-    trial.needs_longer = bool(trial.failures) and all(converging) and not draft.is_batch
-    if outcome.result is Result.FAILED and not trial.failures:
-        trial.failures = dict.fromkeys(names, outcome.reason)
+    curable = [_Judge(draft, s, trial, noise, quiet_from).judge() for s in draft.subjects]
+    trial.needs_longer = bool(trial.failures) and all(curable) and not draft.is_batch
+    if outcome.result is Result.FAILED:
+        trial.needs_longer = False
+        trial.failures = trial.failures or dict.fromkeys(names, outcome.reason)
     return trial
 
 
-def _judge(draft: Draft, subject: Subject, record: LoopRecord, noisy: bool, trial: Trial) -> bool:
-    """Notes the loop's figures and failure. Returns whether more time might cure that."""
-    process, time = subject.process, record["time_s"]
-    columns = [
-        *process.inputs,
-        *(y + end for y in process.outputs for end in (".true", ".setpoint")),
-    ]
-    trial.traces[subject.name] = trace = {"time_s": time} | {c: record[c] for c in columns}
-    start = min(draft.quiet_from, time[-1])
-    half, quarter = (time >= time[-1] - share * (time[-1] - start) for share in (0.5, 0.25))
-    at_end_only = draft.chosen[subject.name].law == "batch_target"
-    curable = True
-    for output in process.outputs:
-        error, band = (
-            trace[f"{output}.setpoint"] - trace[f"{output}.true"],
-            draft.band(subject, output),
-        )
-        trial.final_error[output] = final = float(error[-1])
-        trial.settling_time_s[output] = settling_time(time, error, band)
-        late = abs(final) if at_end_only else float(np.abs(error[quarter]).max())
+def _trace(draft: Draft, subject: Subject, store: Store) -> dict[str, Array]:
+    process = subject.process
+    records = [LoopRecord(store, n) for n, name in draft.subject_of.items() if name == subject.name]
+    wanted = ["time_s", *process.inputs, *(f"{y}.setpoint" for y in process.outputs)]
+    wanted += [f"{name}.true" for name in (*process.outputs, *subject.output_limits)]
+    length = min(len(record["time_s"]) for record in records)
+    # An input that no PI is paired with stays where it is.
+    resting = zip(process.inputs, process.initial.inputs[process.slots], strict=True)
+    trace = {name: np.full(length, value) for name, value in resting}
+    return trace | {c: r[c][:length] for r in records for c in wanted if c in r.layout.places}
+
+
+class _Judge:
+    """Of one loop in one trial. It notes the figures, and the first failure."""
+
+    def __init__(
+        self, draft: Draft, subject: Subject, trial: Trial, noise: dict[str, float], start: float
+    ) -> None:
+        self._draft, self._subject, self._trial, self._noise = draft, subject, trial, noise
+        self._trace, self._is_noisy = trial.traces[subject.name], any(noise.values())
+        self._time = time = self._trace["time_s"]
+        span = time[-1] - min(start, time[-1])
+        self._half, self._quarter = (time >= time[-1] - share * span for share in (0.5, 0.25))
+        self._at_end_only = draft.chosen[subject.name].law == "batch_target"
+
+    def judge(self) -> bool:
+        """Returns whether more time might cure the failure."""
+        process, limited = self._subject.process, self._subject.output_limits
+        lasting = [self._excess(name) for name in limited if f"{name}.true" in self._trace]
+        lasting += [*map(self._straying, process.outputs), *map(self._jitter, process.inputs)]
+        endings = list(map(self._ending, process.outputs))
+        lasting += [self._unrest(name, has_settled=not any(endings)) for name in process.inputs]
+        if failure := next(filter(None, lasting + endings), ""):
+            self._trial.failures[self._subject.name] = failure
+        failing = (y for y, ending in zip(process.outputs, endings, strict=True) if ending)
+        return not any(lasting) and all(map(self._is_converging, failing))
+
+    def _excess(self, name: str) -> str:
+        values, (low, high) = self._trace[f"{name}.true"], self._subject.output_limits[name]
+        for limit, excess in ((high, values - high), (low, low - values)):
+            if not np.isfinite(limit):
+                continue
+            allowed = _MARGIN * (abs(limit) or np.abs(values).max()) + 3 * self._noise.get(name, 0)
+            if excess[self._quarter].max() > -allowed:
+                self._trial.on_limit.add(self._subject.name)
+                allowed *= 10 if self._trial.upset.is_quiet else 1  # nothing foresees a load there
+            if not (excess <= allowed).any():
+                return f"{name} never comes within its limit of {limit:g}"
+            entered = int(np.argmax(excess <= allowed))
+            if excess[worst := entered + int(excess[entered:].argmax())] > allowed:
+                return f"{name} reaches {values[worst]:.5g}, beyond its limit of {limit:g}"
+        return ""
+
+    def _straying(self, name: str) -> str:
+        """Going far outside all that lies between the start and the setpoints."""
+        values, setpoints = self._trace[f"{name}.true"], self._trace[f"{name}.setpoint"]
+        low, high = min(values[0], setpoints.min()), max(values[0], setpoints.max())
+        outside = np.maximum(values - high, low - values)
+        subject = self._subject
+        allowed = max(high - low, subject.process.size(name), _STRAYING * subject.swings[name])
+        if outside.max() > allowed and not (
+            self._at_end_only or subject.name in self._trial.on_limit
+        ):
+            return f"{name} strays to {values[outside.argmax()]:.5g} on the way"
+        return ""
+
+    def _ending(self, name: str) -> str:
+        trial, band = self._trial, self._draft.band(self._subject, name, self._noise)
+        error = self._trace[f"{name}.setpoint"] - self._trace[f"{name}.true"]
+        trial.final_error[name] = final = float(error[-1])
+        trial.settling_time_s[name] = settling_time(self._time, error, band)
+        trial.iae[name] = float(np.trapezoid(np.abs(error), self._time))
+        if trial.upset.adds_noise:  # that of one output also reaches the others
+            band = max(3 * band, _NOISY_BAND * self._subject.swings[name])
+        if self._subject.name in trial.on_limit:
+            is_moving = np.ptp(error[self._quarter]) > 2 * band and not self._draft.is_batch
+            return f"{name} does not come to rest" if is_moving else ""
+        late = abs(final) if self._at_end_only else float(np.abs(error[self._quarter]).max())
         if not late <= band:
-            trial.failures[subject.name] = f"{output} is still {late:.3g} from its setpoint"
-        elif not (noisy or draft.is_batch) and abs(final) > _OFFSET * band:
-            trial.failures[subject.name] = f"{output} ends with an offset of {final:.3g}"
-        else:
-            continue
-        curable &= bool(late < 0.8 * np.abs(error[half]).max())
-    for name, limits in zip(process.inputs, process.limits, strict=True):
-        moves = np.diff(trace[name][quarter])
-        to_and_fro = np.abs(moves).sum() - abs(moves.sum())
-        if to_and_fro > (math.inf if noisy or draft.is_batch else _CHATTER * limits.span):
-            trial.failures.setdefault(subject.name, f"{name} keeps oscillating")
-            curable = False
-    return curable
+            return f"{name} is still {late:.3g} from its setpoint"
+        if not (self._is_noisy or self._draft.is_batch) and abs(final) > _OFFSET * band:
+            return f"{name} ends with an offset of {final:.3g}"
+        return ""
+
+    def _is_converging(self, name: str) -> bool:
+        error = np.abs(self._trace[f"{name}.setpoint"] - self._trace[f"{name}.true"])
+        on_limit = self._subject.name in self._trial.on_limit
+        return on_limit or bool(error[self._quarter].max() < 0.8 * error[self._half].max())
+
+    def _span(self, name: str) -> float:
+        """An input with no limits has only a guess of one, and may need far more."""
+        process = self._subject.process
+        index = process.inputs.index(name)
+        limits, start = process.limits[index], process.initial.inputs.item(process.slots[index])
+        needed = 2 * abs(float(np.median(self._trace[name][self._quarter])) - start)
+        return limits.span if np.isfinite(limits.high - limits.low) else max(limits.span, needed)
+
+    def _jitter(self, name: str) -> str:
+        if not self._is_noisy or self._at_end_only:
+            return ""
+        values, span = self._trace[name], self._span(name)
+        # A batch has no rest, and may spend any part of its time on a limit.
+        parts = np.array_split(values, 4) if self._draft.is_batch else [values[self._quarter]]
+        move = max((np.abs(np.diff(part)).mean() for part in parts if len(part) > 8), default=0.0)
+        if move > _JITTER * span:
+            self._trial.restless.add(self._subject.name)
+            return f"noise moves {name} by {move / span:.0%} of its span at each sample"
+        return ""
+
+    def _unrest(self, name: str, *, has_settled: bool) -> str:
+        values, span = self._trace[name][self._quarter], self._span(name)
+        if self._draft.is_batch:
+            return ""
+        if not self._is_noisy:
+            moves = np.diff(values)
+            to_and_fro = np.abs(moves).sum() - abs(moves.sum())
+            return f"{name} keeps oscillating" if to_and_fro > _CHATTER * span else ""
+        low, high = np.percentile(values, [5, 95])
+        if has_settled and high - low > _WANDER * span:
+            self._trial.restless.add(self._subject.name)
+            return f"noise moves {name} between {low:.4g} and {high:.4g} at rest"
+        return ""

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from stirloop.analysis.summary.advice import Summary, failure
-from stirloop.analysis.summary.candidates import Candidate
+from stirloop.analysis.summary.advice import Summary
+from stirloop.analysis.summary.candidates import Candidate, why_no_pi
 from stirloop.analysis.summary.curve import Curve, Landmark, Mark
-from stirloop.analysis.summary.draft import Draft
 from stirloop.analysis.summary.process import Kind, Process
 from stirloop.analysis.summary.subject import Subject
 from stirloop.analysis.summary.timing import written
@@ -17,7 +16,6 @@ from stirloop.base.durations import format_duration
 from stirloop.controllers.operating import describe
 from stirloop.models.linear import format_roots
 
-_RESTLESS = 0.1  # of an input's span
 _LAWS = {
     "imc": "The process is close to linear over the input's whole range, so linear IMC is enough.",
     "shortest_horizon": (
@@ -28,6 +26,7 @@ _LAWS = {
         "Inverting a nonminimum-phase process is unstable, so model_state_feedback inverts an "
         "auxiliary output that equals the real one at every steady state."
     ),
+    "pid": "No model-based design that was tried passed, or did nearly as well as PI.",
     "batch_target": "The setpoint is for the end of the batch, which only batch_target aims at.",
 }
 _ESTIMATORS = {
@@ -143,26 +142,43 @@ def _figure(value: float | None) -> str:
 
 def _linear_verdict(summary: Summary, subject: Subject) -> Iterator[str]:
     will_do, bounds = summary.linear_will_do(subject), subject.measures.bounds
-    if subject.name in summary.linear:
-        twin, trials = summary.linear[subject.name]
-        if will_do:
+    if twin := summary.linear.get(subject.name):
+        law = twin.draft.chosen[subject.name].law
+        if twin.passed:
             yield (
-                f"Linear control would do for these setpoints: {twin.law} with the same tuning "
-                + _compared(trials, summary.trials, subject)
+                f"Linear control would do for these setpoints: {law} with the same tuning "
+                + _compared(twin.trials, summary.trials, subject)
             )
         else:
-            why = failure(trials, subject.name)
-            yield f"Linear control would not do with this tuning: {twin.law} fails ({why})."
+            yield f"With this tuning, the linear {law} fails ({twin.failure(subject.name)})."
     elif will_do is None:
         yield "Linear control was not judged, since the bounds do not apply."
     else:
         yield f"Linear control would {'do' if will_do else 'not do'} for these setpoints."
+    yield _pi_verdict(summary, subject)
     if bounds and bounds.setpoints:
         yield (
             f"Judged by steady states alone, linear IMC could hold {subject.process.outputs[0]} "
             f"from {bounds.setpoints.low.setpoint:.5g} to {bounds.setpoints.high.setpoint:.5g}"
             + ("." if will_do else "; that says nothing of the way there.")
         )
+
+
+def _pi_verdict(summary: Summary, subject: Subject) -> str:
+    if reason := why_no_pi(subject):
+        return f"PI cannot do this, since {reason}."
+    if (pi := summary.pi_passed(subject)) is None:
+        if any(item.loop == subject.name and item.candidate.pairs for item in summary.rejected):
+            return "No PI that was tried passes."
+        return "PI was not simulated: no tuning of it is stable on the model, or time ran out."
+    chosen = summary.recommended
+    if chosen is None or chosen.draft.chosen[subject.name].pairs:
+        return "PI passes every trial."
+    ratio = pi.error_beside(chosen, subject)
+    return (
+        f"PI passes too, with {ratio:.2g} times the integrated error: "
+        f"{design(pi.draft.chosen[subject.name])}."
+    )
 
 
 def _compared(linear: Sequence[Trial], chosen: Sequence[Trial], subject: Subject) -> str:
@@ -184,7 +200,8 @@ def _shown(value: object) -> str:
 
 def design(candidate: Candidate) -> str:
     tuning = [f"{key} = {_shown(value)}" for key, value in candidate.tuning.items()]
-    basics = [candidate.law, f"estimator = {candidate.estimator}"]
+    basics = [candidate.law, *([] if candidate.pairs else [f"estimator = {candidate.estimator}"])]
+    basics += [f"estimate = [{', '.join(candidate.estimate)}]"] if candidate.estimate else []
     return ", ".join([*basics, *tuning, f"sample_time = {written(candidate.sample_time)}"])
 
 
@@ -202,7 +219,12 @@ def reasons(summary: Summary, subject: Subject) -> Iterator[str]:
         return
     chosen = summary.draft.chosen[subject.name]
     yield _LAWS.get(chosen.law) or f"nonlinear_dmc plans ahead on the model: {_why_dmc(subject)}."
-    yield _why_estimator(process, chosen.estimator)
+    if not chosen.pairs:
+        yield _why_estimator(process, chosen.estimator)
+    elif subject.output_limits:
+        yield "PI kept the output limits in these trials, but it does not know of them."
+    if chosen.estimate:
+        yield f"It estimates {', '.join(chosen.estimate)}, which the file's events change."
     if chosen.law == "batch_target":
         yield "The tuning and the sample time are the file's own."
         return
@@ -216,12 +238,8 @@ def reasons(summary: Summary, subject: Subject) -> Iterator[str]:
 
 def _why_dmc(subject: Subject) -> str:
     process = subject.process
-    if not process.square:
-        return "only it takes unequal numbers of inputs and outputs"
-    if 0 in process.relative_orders.values():
-        return "the input acts on the output with no lag, which the analytic laws cannot invert"
-    if subject.table.get("output_limits"):
-        return "only it respects limits on outputs"
+    if subject.needs_planning:
+        return subject.needs_planning
     if process.minimum_phase is False and not process.single:
         return "it needs no inverse, which would be unstable here"
     return "the analytic law, which computes less, did not pass"
@@ -231,7 +249,7 @@ def _why_estimator(process: Process, estimator: str) -> str:
     text = _ESTIMATORS[estimator].replace("{states}", ", ".join(process.model.state_names))
     if estimator == "model":
         return text
-    if not process.stable:
+    if not process.stable and process.square:
         return f"{text}; a model that only ran alongside would drift away from the plant."
     if process.has_folds:
         return f"{text}; a model that only ran alongside could fall to another branch."
@@ -240,7 +258,7 @@ def _why_estimator(process: Process, estimator: str) -> str:
 
 def trials_table(summary: Summary) -> Rows:
     rows: list[Sequence[object]] = [
-        (trial.plant, output, format_duration(trial.settling_time_s[output]), f"{error:.2g}")
+        (trial.upset.label, output, format_duration(trial.settling_time_s[output]), f"{error:.2g}")
         for trial in summary.trials
         for output, error in trial.final_error.items()
     ]
@@ -255,32 +273,29 @@ def rejections(summary: Summary) -> Iterator[str]:
 
 def verdict(summary: Summary, subject: Subject) -> str:
     if summary.draft is None:
-        return f"No recommendation for loop {subject.name}: no run file was found that works."
+        return f"No recommendation for loop {subject.name}: no design that was tried passes."
     return f"Recommended for loop {subject.name}: {design(summary.draft.chosen[subject.name])}"
 
 
 def caveats(summary: Summary) -> Iterator[str]:
-    if summary.draft and not any(summary.trials[0].settling_time_s.values()):
-        yield "The run starts at its setpoint and stays there; give another to try a move."
-    if summary.draft:
-        yield from _noise_caveats(summary.draft, summary.trials[0])
-    if summary.draft and len(summary.trials) == 1:
-        yield "Model error was not tried: no parameter matters, or an output is inferred."
-    if summary.draft and summary.draft.is_batch and "stop_when" not in summary.draft.tables:
-        length = format_duration(summary.draft.duration)
-        yield f"Only the first {length} of the batch were tried; a run file can set `duration`."
-
-
-def _noise_caveats(draft: Draft, trial: Trial) -> Iterator[str]:
-    if not any(draft.tables.get("plant", {}).get("noise", {}).values()):
-        yield "Noise was not tried; give it under [plant] in the run file, and summarise that."
+    if summary.is_cut_short:
+        yield "Time ran out before every design was tried; --time-limit gives it longer."
+    if (draft := summary.draft) is None:
         return
-    for subject in () if draft.is_batch else draft.subjects:
-        for name, limits in zip(subject.process.inputs, subject.process.limits, strict=True):
-            values = trial.traces[subject.name][name]
-            low, high = (pick(values[-len(values) // 4 :]) for pick in (min, max))
-            if high - low > _RESTLESS * limits.span:
-                yield (
-                    f"Noise moves {name} between {low:.4g} and {high:.4g} at rest; "
-                    "a slower tuning would calm it."
-                )
+    first, upsets = summary.trials[0], [trial.upset for trial in summary.trials]
+    if not any(first.settling_time_s.values()):
+        yield "The run starts at its setpoint and stays there; give another to try a move."
+    for name in sorted(first.on_limit):
+        yield f"Loop {name} ends on an output's limit, which comes before its setpoints."
+    noise = draft.tables_for(upsets[1])[0]["plant"]["noise"]
+    yield f"The noise that was tried: {describe(noise)}. Give your own under [plant]."
+    if not any(upset.parameters for upset in upsets):
+        what = (
+            "Model error was"
+            if any(upset.load for upset in upsets)
+            else "Model error and a load were"
+        )
+        yield f"{what} not tried: no parameter matters, or an output is inferred."
+    if draft.is_batch and "stop_when" not in draft.tables:
+        length = format_duration(draft.duration)
+        yield f"Only the first {length} of the batch were tried; a run file can set `duration`."

@@ -1,5 +1,6 @@
 """`stirloop analyze`: what a process needs from its controller."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -45,6 +46,9 @@ def summary(
     write: Annotated[
         Path | None, _option("--write", "OUT.toml", "Save the recommended run file.")
     ] = None,
+    time_limit: Annotated[
+        str, _option("--time-limit", "DURATION", "Begin no simulation after this long.")
+    ] = "90 s",
     html: Html = None,
     as_json: Json = False,
 ) -> None:
@@ -67,8 +71,11 @@ def summary(
     if outputs and setpoint and len(outputs) == len(setpoint) == 1 and "=" not in setpoint[0]:
         setpoint = [f"{outputs[0]}={setpoint[0]}"]
     pairing = input_values(inputs or ()), outputs or (), numbers(setpoint, "--setpoint")
+    seconds = duration(time_limit, "--time-limit")
     with err.status("reading") as status:
-        found = summarise_file(file, *pairing, report=status.update)
+        # Where a line cannot be rewritten, each step gets its own.
+        report = status.update if err.is_terminal else partial(err.print, soft_wrap=True)
+        found = summarise_file(file, *pairing, report=report, time_limit=seconds)
     show_summary(found, write, html, as_json)
     if found.draft is None:
         raise typer.Exit(1)

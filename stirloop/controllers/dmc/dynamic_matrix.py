@@ -1,6 +1,6 @@
 """DMC's problem for a prediction that is linear in the moves, as one dense quadratic program.
 
-A measured step response has no states to recur over, and Peterson's iterations have their own matrix.
+A measured step response has no states, and Peterson's iterations have a matrix of their own.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from stirloop.controllers.qp import solve_qp
 
 
 def dynamic_matrix(step_response: Array, blocks: Sequence[int]) -> Array:
-    """The prediction's slopes to each block's inputs, from a (horizon, outputs, inputs) response."""
+    """The outputs' slopes to each block's inputs, from a (horizon, outputs, inputs) response."""
     horizon, outputs, inputs = step_response.shape
     by_move = np.zeros((horizon, outputs, len(blocks) + 1, inputs))
     for move, start in enumerate(np.cumsum([0, *blocks[:-1]])):

@@ -135,11 +135,10 @@ class Planner:
         found: list[Plan] = []
         for constant in (self._core.problem.previous, *self._constants):
             rival = self._best if not count else found[-1] if len(found) == count else self._nothing
-            if plan := self._try(
-                constant, blocks, rival.score.bars(), only_if_safer=blocks is not self._blocks
-            ):
-                if not any(np.array_equal(plan.inputs, other.inputs) for other in found):
-                    found = sorted([*found, plan], key=lambda plan: _rank(plan.score))[:count]
+            extra = blocks is not self._blocks
+            plan = self._try(constant, blocks, rival.score.bars(), only_if_safer=extra)
+            if plan and not any(np.array_equal(plan.inputs, other.inputs) for other in found):
+                found = sorted([*found, plan], key=lambda plan: _rank(plan.score))[:count]
         return found
 
     def _try_a_rival(self) -> None:
