@@ -12,7 +12,7 @@ from benchmarks.runaway.reactors import Reactor
 _DEGREE = 3
 _OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-8, "bound_relax_factor": 0}
 # In K. Collocation and the plant's integration may differ by this much.
-_WITHIN_LIMIT = 0.02
+_WITHIN_LIMIT, _LOST = 0.02, 2.0
 # Of an input's range. An unstable plant amplifies any difference between two integrators.
 _NUDGE = 1e-3
 
@@ -74,7 +74,7 @@ class Optimum:
     ) -> float:
         """The least cost within `reach` of the guess, as a share of the range; infinite if none."""
         path, blocks = self._path(guess, state), self._tuning.blocks
-        if len(lost := np.flatnonzero(path[:, 2] > self._reactor.limit + 2)):
+        if len(lost := np.flatnonzero(path[:, 2] > self._reactor.limit + _LOST)):
             path[lost[0] :] = path[lost[0] - 1] if lost[0] else state
         levels = guess[np.cumsum(blocks) - 1].ravel()
         low, high, count = self._bounds["lbx"].copy(), self._bounds["ubx"].copy(), len(levels)
@@ -89,7 +89,9 @@ class Optimum:
     def _path(self, plan: Any, state: Sequence[float]) -> Any:
         path = []
         for inputs in plan.tolist():
-            path.append(state := self._reactor.advance(state, inputs)[-1])
+            if state[2] <= self._reactor.limit + _LOST or not path:
+                state = self._reactor.advance(state, inputs)[-1]
+            path.append(state)
         return np.array(path)
 
     def _errors(self, x: Any) -> Any:

@@ -65,12 +65,18 @@ class Reactor:
         }
 
     def advance(self, state: Sequence[float], inputs: Sequence[float], samples: int = 1) -> Any:
-        """The states at several instants of each sample."""
+        """The states at several instants of each sample; infinite if a runaway defeats scipy."""
+
+        def flow(x: Any, _: float) -> list[float]:
+            return _derivatives(self.parameters, x.tolist(), inputs)
+
         times = np.linspace(0, samples * self.sample_time, samples * _POINTS_PER_SAMPLE + 1)
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
-            flow = lambda x, _: _derivatives(self.parameters, x.tolist(), inputs)  # noqa: E731
-            return odeint(flow, state, times, rtol=1e-9, atol=1e-11, mxstep=20_000)[1:]
+            try:
+                return odeint(flow, state, times, rtol=1e-9, atol=1e-11, mxstep=20_000)[1:]
+            except (ODEintWarning, OverflowError):
+                return np.full((1, len(state)), np.inf)
 
     def towards(self, inputs: Sequence[float], target: Sequence[float]) -> list[float]:
         steps = [self.rates.get(name, math.inf) * self.sample_time for name in self.inputs]

@@ -71,6 +71,8 @@ def trials(seed: int, starts: Iterable[int], compare_every: int = 0) -> Iterator
                     trial.gap = optimum.cost(plan, state, inputs) / least - 1
             path = plant.advance(state, inputs := list(move.inputs.values()))
             state, trial.excess = path[-1], max(trial.excess, path[:, 2].max() - plant.limit)
+            if trial.excess == math.inf:
+                break
         yield trial
 
 

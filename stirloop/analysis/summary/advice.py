@@ -9,7 +9,7 @@ from time import monotonic
 from stirloop.analysis.summary.candidates import candidates, linear_twin, pi_candidates
 from stirloop.analysis.summary.draft import Draft
 from stirloop.analysis.summary.pairing import run_for_model
-from stirloop.analysis.summary.search import Attempt, OutOfTimeError, Rejection, Search
+from stirloop.analysis.summary.search import Attempt, Rejection, Search
 from stirloop.analysis.summary.subject import Subject, study
 from stirloop.analysis.summary.trial import Trial
 from stirloop.analysis.sweep.run_files import LINKS_LEFT_OUT, run_file_text
@@ -71,7 +71,7 @@ def summarise_file(
 ) -> Summary:
     """`file` is a run file or a model. The pairing is only for a model. `report` hears progress.
 
-    No simulation is begun after `time_limit` seconds.
+    After `time_limit` seconds, it makes do with what has passed so far.
     """
     began = monotonic()
     if _is_model(file):
@@ -99,7 +99,7 @@ def summarise_file(
         summary.rejected = search.rejected
         try:
             _search(summary, search)
-        except OutOfTimeError:
+        except TimeoutError:
             summary.recommended, summary.is_cut_short = summary.recommended or summary.pi, True
     return summary
 

@@ -144,7 +144,9 @@ def _tuned(subject: Subject, law: str, estimator: str, slowed: float) -> Candida
     longest = _LONGEST_HORIZON_IF_LARGE if process.is_large else _LONGEST_HORIZON
     tuning = {"prediction_horizon": min(horizon, longest)}
     if len(process.outputs) > 1:
-        size = subject.swings.get if subject.disturbed else process.size
+        start = process.initial.outputs
+        moves = all(any(x[y] != start[y] for x in process.setpoints) for y in process.outputs)
+        size = process.size if moves and not subject.disturbed else subject.swings.get
         tuning["output_weights"] = {y: float(f"{1 / (size(y) or 1):.2g}") for y in process.outputs}
     if "output_limits" in subject.table:
         tuning["output_limits"] = subject.table["output_limits"]

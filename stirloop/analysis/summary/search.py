@@ -52,10 +52,6 @@ class Attempt:
         return float(math.prod(ratios) ** (1 / len(ratios)))
 
 
-class OutOfTimeError(Exception):
-    """No further simulation is begun."""
-
-
 class Search:
     """`report` hears of each simulation as it begins. `seconds` are for all of them."""
 
@@ -69,7 +65,7 @@ class Search:
     def first_that_passes(
         self, queues: Mapping[str, Sequence[Candidate]], baseline: Attempt | None = None
     ) -> Attempt | None:
-        """Raises OutOfTimeError. A design must not do much worse than the `baseline`."""
+        """Raises TimeoutError. A design must not do much worse than the `baseline`."""
         left = {name: list(queue) for name, queue in queues.items()}
         chosen = {name: queue.pop(0) for name, queue in left.items()}
         while True:
@@ -95,10 +91,12 @@ class Search:
         for stretch in _STRETCHES:
             draft, trials = Draft(self._plan, self._subjects, chosen, stretch), []
             for upset in self._upsets:
-                if monotonic() > self._deadline:
-                    raise OutOfTimeError
+                if (left := self._deadline - monotonic()) <= 0:
+                    raise TimeoutError
                 self._report(f"simulating {laws} with {upset.label}")
-                trials.append(try_draft(draft, self._plan.sources, upset))
+                trials.append(
+                    try_draft(draft, self._plan.sources, upset, left if left < math.inf else None)
+                )
                 if trials[-1].failures:
                     break
             if not trials[-1].needs_longer:

@@ -40,12 +40,13 @@ class Trial:
     """By loop and column."""
 
 
-def try_draft(draft: Draft, sources: Sources, upset: Upset) -> Trial:
+def try_draft(draft: Draft, sources: Sources, upset: Upset, seconds: float | None) -> Trial:
+    """Raises TimeoutError after `seconds`."""
     tables, quiet_from = draft.tables_for(upset)
     noise = tables.get("plant", {}).get("noise", {})
     trial, names = Trial(upset), [subject.name for subject in draft.subjects]
     try:
-        with simulated(sources.with_tables(tables)) as store:
+        with simulated(sources.with_tables(tables), seconds) as store:
             outcome = outcome_of(store)
             for loop, found in incidents(store).items():
                 for item in (*found["trips"], *found["faults"])[:1]:

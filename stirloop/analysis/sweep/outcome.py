@@ -63,12 +63,15 @@ def refusal(error: InputError) -> str:
 
 
 @contextmanager
-def simulated(sources: Sources) -> Iterator[Store]:
-    """The recording of a run that logs nothing. It lasts as long as the block."""
+def simulated(sources: Sources, seconds: float | None = None) -> Iterator[Store]:
+    """The recording of a run that logs nothing. It lasts as long as the block.
+
+    Raises TimeoutError if the run takes more than `seconds`.
+    """
     with tempfile.TemporaryDirectory(prefix="stirloop-") as scratch:
         options = Options(Path(scratch, "run.sqlite"), speed=math.inf, durable=False)
         with _silence(), np.errstate(all="ignore"):
-            yield asyncio.run(Execution(Plan(sources), options).run())
+            yield asyncio.run(asyncio.wait_for(Execution(Plan(sources), options).run(), seconds))
 
 
 def outcome_of(store: Store) -> Outcome:

@@ -47,8 +47,8 @@ def summary(
         Path | None, _option("--write", "OUT.toml", "Save the recommended run file.")
     ] = None,
     time_limit: Annotated[
-        str, _option("--time-limit", "DURATION", "Begin no simulation after this long.")
-    ] = "90 s",
+        str, _option("--time-limit", "DURATION", "Stop trying designs after this long (110 s).")
+    ] = "110 s",
     html: Html = None,
     as_json: Json = False,
 ) -> None:

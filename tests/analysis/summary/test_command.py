@@ -2,6 +2,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import stirloop
@@ -178,7 +179,9 @@ def test_says_so_when_every_candidate_fails_in_simulation(cli):
     report = summary(cli, "run.toml", status=1)
     loop = only_loop(report)
     assert report["run_file"] is loop["recommendation"] is None
-    assert {item["law"] for item in loop["rejected"]} == {"shortest_horizon", "nonlinear_dmc"}
+    laws = {item["law"] for item in loop["rejected"]}
+    assert laws == {"pid", "shortest_horizon", "nonlinear_dmc"}
+    assert "No PI that was tried passes." in loop["reasons"]
 
 
 @pytest.mark.parametrize(
@@ -202,10 +205,19 @@ def test_bad_input(cli, arguments, message):
     assert Path("mine.toml").read_text() == "mine"
 
 
-def test_says_what_a_trial_without_a_move_or_without_noise_cannot_show(cli):
+def test_says_what_a_trial_without_a_move_cannot_show_and_takes_the_files_own_noise(cli):
     report = summary(cli, "first_order", "--setpoint", "y=0", "--write", "run.toml")
     assert "starts at its setpoint" in str(report["notes"])
-    assert "Noise was not tried" in str(report["notes"])
+    assert "The noise that was tried: y = 0.0002" in str(report["notes"])
     with Path("run.toml").open("a") as file:
-        file.write("[plant]\nnoise = { y = 1 }\n")
-    assert "Noise moves u between" in str(summary(cli, "run.toml")["notes"])
+        file.write("[plant]\nnoise = { y = 0.3 }\n")
+    noisy = summary(cli, "run.toml")
+    assert "The noise that was tried: y = 0.3" in str(noisy["notes"])
+    assert "noise moves u by" in str(only_loop(noisy)["rejected"])
+    record = stirloop.Run(tomllib.loads(noisy["run_file"])).simulate()["y"]
+    assert np.abs(np.diff(record["u"])).mean() < 0.06
+
+
+def test_when_time_runs_out_it_says_so(cli):
+    report = summary(cli, "first_order", "--time-limit", "1 ms", status=1)
+    assert "Time ran out" in str(report["notes"])

@@ -1,0 +1,212 @@
+"""What DMC promises about output limits, on Henson and Seborg's exothermic reactor."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import stirloop
+from benchmarks.runaway.trials import tally, trials
+from tests.building import model_tables, run, simulate
+from tests.reactors import EXOTHERMIC, exothermic_rates
+
+LOOP = {
+    "law": "nonlinear_dmc",
+    "estimator": "measured",
+    "sample_time": "3 s",
+    "setpoint": {"T": 350},
+    "manipulate": {"Tc": {}},
+    "output_limits": {"T": {"max": 355}},
+}
+HEATING = {"CA": 0.8626, "T": 339.1, "Tc": 350}
+
+
+def closed_loop(controller, start, samples, seconds=3, cooling=1.0):
+    """The moves, and the temperatures at five instants of each sample."""
+    state, applied, moves, temperatures = [start["CA"], start["T"]], start["Tc"], [], []
+    for _ in range(samples):
+        moves.append(controller.step({"CA": state[0], "T": state[1], "Tc": applied}))
+        applied, times = moves[-1].inputs["Tc"], np.linspace(0, seconds / 60, 6)
+        path = solve_ivp(
+            exothermic_rates,
+            times[[0, -1]],
+            state,
+            "LSODA",
+            times,
+            args=[applied, cooling],
+            rtol=1e-9,
+        ).y
+        state = path[:, -1]
+        temperatures += path[1].tolist()
+    return moves, np.array(temperatures)
+
+
+@pytest.mark.parametrize(
+    "tuning",
+    [
+        {},
+        {"prediction_horizon": 60},
+        {"prediction_horizon": 10, "move_horizon": 5},
+        {"move_blocks": [2, 3, 5]},
+    ],
+)
+@pytest.mark.parametrize("start", [HEATING, {"CA": 0.8, "T": 348, "Tc": 320}])
+def test_a_plan_that_ignites_in_prediction_is_not_followed(start, tuning):
+    moves, T = closed_loop(run(EXOTHERMIC, **LOOP, **tuning).controller(), start, 120)
+    assert T.max() < 355.2
+    assert T[-1] == pytest.approx(350, abs=0.05)
+    assert {move.status for move in moves} == {"ok"}
+
+
+@pytest.mark.parametrize("iteration", ["secant", "fixed_point"])
+def test_the_papers_iterations_keep_the_limit_too(iteration):
+    _, T = closed_loop(run(EXOTHERMIC, **LOOP, iteration=iteration).controller(), HEATING, 40)
+    assert T.max() < 355.2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_start_up_with_only_a_noisy_temperature_stays_below_the_limit(seed):
+    plant = {"initial": {"CA": 0.87725, "T": 324.475}, "noise": {"T": 0.1}, "seed": seed}
+    record = simulate(EXOTHERMIC, "3 min", plant, **LOOP | {"estimator": "ekf"})
+    assert record["T.true"].max() < 355
+    assert record["T.true"][-1] == pytest.approx(350, abs=0.5)
+
+
+@pytest.mark.parametrize("cooling", [1.0, 0.98])
+def test_a_horizon_too_short_to_see_the_runaway_still_leaves_an_escape(cooling):
+    """The jacket takes 20 s to go from one limit to the other, and the horizon is 2 s."""
+    keys = {
+        "sample_time": "0.5 s",
+        "prediction_horizon": 4,
+        "manipulate": {"Tc": {"max_rate": 300}},
+    }
+    start = {"CA": 0.87725, "T": 324.475, "Tc": 300}
+    _, T = closed_loop(run(EXOTHERMIC, **LOOP | keys).controller(), start, 300, 0.5, cooling)
+    assert 349 < T.max() < 355.5
+    without = run(EXOTHERMIC, **LOOP | keys | {"output_limits": {}}).controller()
+    assert closed_loop(without, start, 300, 0.5, cooling)[1].max() > 400
+
+
+def test_the_recording_shows_where_a_move_gave_way():
+    keys = {
+        "sample_time": "0.5 s",
+        "prediction_horizon": 4,
+        "manipulate": {"Tc": {"max_rate": 300}},
+    }
+    plant = {"initial": {"CA": 0.87725, "T": 324.475}}
+    record = simulate(EXOTHERMIC, "2 min", plant, **LOOP | keys)
+    assert set(record["law.gave_way"]) == {0, 1}
+    assert record["law.gave_way"][-1] == 0
+
+
+def test_a_runaway_that_nothing_can_stop_gets_full_cooling_and_says_so():
+    moves, T = closed_loop(run(EXOTHERMIC, **LOOP).controller(), {"CA": 1, "T": 354, "Tc": 350}, 2)
+    coldest = solve_ivp(exothermic_rates, (0, 0.05), [1, 354], "LSODA", args=[250], rtol=1e-9)
+    assert T[5] == pytest.approx(coldest.y[1, -1]) and T[5] > 355
+    assert (moves[0].status, moves[0].inputs) == ("infeasible", {"Tc": 250})
+    assert moves[0].reason.startswith("no plan keeps T below 355; at best it reaches")
+
+
+def test_the_loop_raises_one_alarm_for_it_and_stays_in_control():
+    plant = {"initial": {"CA": 1, "T": 354, "Tc": 350}}
+    recording = run(EXOTHERMIC, "5 min", plant, **LOOP).simulate()
+    events = [e for e in recording.events if e.kind == "alarm" and e.data["name"] == "infeasible"]
+    assert [event.data["active"] for event in events] == [True, False]
+    assert events[0].time_s == 0
+    assert set(recording["main"]["mode"]) == {"auto"}
+    assert recording.summary["loops"]["main"]["statuses"]["infeasible"] > 3
+
+
+@pytest.mark.parametrize("budget", ["time", "iterations"])
+def test_a_move_that_is_cut_short_still_keeps_the_limit(budget):
+    keys = {"max_iterations": 1} if budget == "iterations" else {}
+    controller = run(EXOTHERMIC, **LOOP, **keys).controller()
+    controller._regulator.sample.out_of_time = lambda: budget == "time"
+    moves, T = closed_loop(controller, HEATING, 60)
+    assert T.max() < 355.2
+    assert moves[0].status == "unconverged"
+
+
+def test_a_limit_comes_before_a_setpoint_however_far_that_is_and_whatever_its_weight():
+    keys = {
+        "setpoint": {"y": 1e6},
+        "output_weights": {"y": 1e4},
+        "output_limits": {"y": {"max": 1}},
+    }
+    record = simulate(
+        "first_order",
+        "300 s",
+        law="nonlinear_dmc",
+        sample_time="10 s",
+        manipulate={"u": {}},
+        **keys,
+    )
+    assert record["y"].max() == pytest.approx(1, abs=1e-4)
+    assert set(record["law.status"]) == {"ok"}
+
+
+def test_a_narrow_zone_between_the_constants_that_are_tried_is_kept():
+    lag = model_tables({"y": "u^3 - y"}, {"y": 0.05}, {"u": {"initial": 1, "min": -1, "max": 1}})
+    keys = {"setpoint": {"y": 1}, "manipulate": {"u": {}}, "output_limits": {"y": [0.049, 0.051]}}
+    record = simulate(lag, "10 s", law="nonlinear_dmc", sample_time="0.5 s", **keys)
+    assert record["y"][1:] == pytest.approx(0.051, abs=1e-5)
+
+
+def test_more_moves_than_the_tuning_gives_are_spent_on_a_limit():
+    """With one held move, z = 2 lagged u - u passes one of its limits, whichever move that is."""
+    plant = model_tables({"x": "u - x", "z": "4 * (2 * x - u - z)"}, {"x": 1, "z": 0})
+    keys = {"move_horizon": 1, "prediction_horizon": 8, "output_limits": {"z": [-0.2, 0.2]}}
+    record = simulate(
+        plant,
+        "0.5 s",
+        law="nonlinear_dmc",
+        sample_time="0.1 s",
+        setpoint={"x": 1},
+        manipulate={"u": {"min": -9, "max": 9}},
+        estimator="measured",
+        **keys,
+    )
+    assert np.abs(record["z"]).max() < 0.2001
+    assert record["law.status"][0] == "ok"
+
+
+TWO_LAGS = model_tables({"y": "u - y", "z": "u - z + load"}, parameters={"load": 0})
+HELD_BACK = {
+    "law": "nonlinear_dmc",
+    "sample_time": "0.5 s",
+    "setpoint": {"y": 2},
+    "manipulate": {"u": {}},
+    "output_limits": {"z": {"max": 1}},
+}
+
+
+def test_a_limited_output_is_read_without_being_listed():
+    loaded = run(TWO_LAGS, "20 s", {"parameters": {"load": 0.4}}, **HELD_BACK)
+    record = loaded.simulate()["main"]
+    assert (record["z.true"][-1], record["u"][-2]) == pytest.approx((1, 0.6), abs=1e-3)
+    assert loaded.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("tags", "keys", "warns"),
+    [("yu", {}, True), ("yuz", {}, False), ("yu", {"infer": ["z"]}, False)],
+)
+def test_one_that_has_no_tag_draws_a_warning(tags, keys, warns):
+    link = {"url": "opc.tcp://127.0.0.1:1", "tags": {n: {"node": f"ns=2;s={n}"} for n in tags}}
+    tables = {"model": TWO_LAGS, "loops": {"main": HELD_BACK | keys}, "links": {"plc": link}}
+    assert ("z has limits but is not read" in str(stirloop.Run(tables).warnings)) is warns
+
+
+def test_losing_that_reading_is_no_fault_and_a_program_need_not_give_it():
+    lost = [{"at": "2 s", "fault": {"kind": "bad", "signal": "z"}}]
+    assert set(simulate(TWO_LAGS, "20 s", None, lost, **HELD_BACK)["mode"]) == {"auto"}
+    without, given = (run(TWO_LAGS, **HELD_BACK).controller() for _ in range(2))
+    moves = without.step({"y": 0, "u": 0.5}), given.step({"y": 0, "u": 0.5, "z": 0.9})
+    assert [move.status for move in moves] == ["ok", "ok"]
+    assert moves[0].inputs["u"] > 2 * moves[1].inputs["u"]
+
+
+def test_a_slice_of_the_generated_reactors_stays_cool_with_the_plans_of_ipopt():
+    done = [trial for seed in range(0, 50, 3) for trial in trials(seed, [seed, seed + 1], 2)]
+    result = tally(done)
+    assert (result["overheated"], result["costlier_than_ipopt"]) == ({}, {})
+    assert result["plans_compared"] >= 15
