@@ -1,6 +1,7 @@
 """The best plan that IPOPT finds, by collocation. Nothing here imports stirloop."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,12 +15,12 @@ _OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 150, "tol": 1e-8, "bound_
 # In K. Collocation and the plant's integration may differ by this much.
 _WITHIN_LIMIT, _LOST = 0.02, 2.0
 # Of an input's range. An unstable plant amplifies any difference between two integrators.
-_NUDGE = 1e-3
+_NUDGE = 2e-4
 
 
 class Tuning(NamedTuple):
     blocks: Sequence[int]
-    output_weights: dict[str, float]
+    output_weights: Sequence[tuple[str, float]]
     move_weights: Sequence[float]
 
 
@@ -56,21 +57,27 @@ class Optimum:
         self._bounds |= {"lbg": -reach, "ubg": reach}
 
     def cost(self, plan: Any, state: Sequence[float], before: Sequence[float]) -> float:
-        """On the plant. If it breaks the limit there, that of the nudged plan that does not."""
-        path = self._path(plan, state)
-        if path[:, 2].max() > self._reactor.limit + _WITHIN_LIMIT:
+        """On the plant; or, where that magnifies every error, after a nudge of the inputs."""
+        plant, path = self._reactor, self._path(plan, state)
+        is_magnified = plant.growth * plant.sample_time * len(plan) > math.log(100)
+        if is_magnified or path[:, 2].max() > plant.limit + _WITHIN_LIMIT:
             return self._solve(plan, state, before, _NUDGE)
         moves = np.diff(plan, axis=0, prepend=[before]) * self._tuning.move_weights
         return float(np.sum(moves**2) + sum(map(self._errors, path)))
 
-    def least_cost(self, ours: Any, state: Sequence[float], before: Sequence[float]) -> float:
+    def least_cost(
+        self, ours: Any, state: Sequence[float], before: Sequence[float], same_move: bool = False
+    ) -> float:
         """From each corner of the inputs' range, from holding them, and from our own plan."""
         constants = [*itertools.product(*self._reactor.ranges.values()), before]
         guesses = [ours, *(np.tile(constant, (len(ours), 1)) for constant in constants)]
-        return min(self._solve(guess, state, before, np.inf) for guess in guesses)
+        reach = np.full((len(self._tuning.blocks), len(before)), np.inf)
+        if same_move:
+            guesses, reach[0] = [np.vstack([ours[:1], guess[1:]]) for guess in guesses], _NUDGE
+        return min(self._solve(guess, state, before, reach.ravel()) for guess in guesses)
 
     def _solve(
-        self, guess: Any, state: Sequence[float], before: Sequence[float], reach: float
+        self, guess: Any, state: Sequence[float], before: Sequence[float], reach: Any
     ) -> float:
         """The least cost within `reach` of the guess, as a share of the range; infinite if none."""
         path, blocks = self._path(guess, state), self._tuning.blocks
@@ -97,6 +104,6 @@ class Optimum:
     def _errors(self, x: Any) -> Any:
         places = list(self._reactor.states)
         return sum(
-            (self._tuning.output_weights[name] * (x[places.index(name)] - goal)) ** 2
+            (dict(self._tuning.output_weights)[name] * (x[places.index(name)] - goal)) ** 2
             for name, goal in self._reactor.setpoint.items()
         )

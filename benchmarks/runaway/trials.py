@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from time import perf_counter
 from typing import Any
 
@@ -28,6 +29,8 @@ class Trial:
     seconds: list[float] = field(default_factory=list)
     gap: float | None = None
     """One plan's cost over IPOPT's, less 1. None if none was compared, or IPOPT found no plan."""
+    price: float = 0.0
+    """The same with IPOPT free to choose the first move, if ours gave way to keep an escape."""
 
 
 def run_for(plant: Reactor) -> stirloop.Run:
@@ -47,7 +50,7 @@ def run_for(plant: Reactor) -> stirloop.Run:
 
 def trials(seed: int, starts: Iterable[int], compare_every: int = 0) -> Iterator[Trial]:
     plant = reactor(seed)
-    run, optimum = run_for(plant), None
+    run = run_for(plant)
     for number in starts:
         trial, controller, (state, inputs) = (
             Trial(seed, number),
@@ -65,10 +68,7 @@ def trials(seed: int, starts: Iterable[int], compare_every: int = 0) -> Iterator
             trial.seconds.append(perf_counter() - began)
             trial.statuses[str(move.status)] += 1
             if sample == compared:
-                tuning, plan = _plan_of(controller)
-                optimum = optimum or Optimum(plant, tuning)
-                if (least := optimum.least_cost(plan, state, inputs)) < math.inf:
-                    trial.gap = optimum.cost(plan, state, inputs) / least - 1
+                _compare(trial, controller, state, inputs)
             path = plant.advance(state, inputs := list(move.inputs.values()))
             state, trial.excess = path[-1], max(trial.excess, path[:, 2].max() - plant.limit)
             if trial.excess == math.inf:
@@ -76,14 +76,31 @@ def trials(seed: int, starts: Iterable[int], compare_every: int = 0) -> Iterator
         yield trial
 
 
-def _plan_of(controller: Any) -> tuple[Tuning, Any]:
+def _compare(
+    trial: Trial, controller: Any, state: Sequence[float], inputs: Sequence[float]
+) -> None:
     """The default blocks and weights are the law's choice, so they are read from it."""
-    core = controller._regulator.law._core
-    problem = core.problem
-    # To the size at which IPOPT's tolerances suit them.
-    scale = 1 / problem.weights.max()
-    weights = dict(zip(problem.outputs, scale * problem.weights, strict=True))
-    return Tuning(problem.blocks, weights, scale * problem.move_weights), core.plan.copy()
+    law = controller._regulator.law
+    problem, plan = law._core.problem, law._core.plan
+    weights, move_weights = (
+        tuple(w / problem.weights.max()) for w in (problem.weights, problem.move_weights)
+    )
+    tuned = Tuning(problem.blocks, tuple(zip(problem.outputs, weights, strict=True)), move_weights)
+    # IPOPT knows nothing of what comes after the horizon, so it is then given our first move.
+    gave_way = bool(law.diagnostics[law.diagnostic_names.index("gave_way")])
+    optimum = _optimum(
+        trial.reactor, tuned._replace(blocks=(1,) * len(plan)) if gave_way else tuned
+    )
+    if (least := optimum.least_cost(plan, state, inputs, gave_way)) < math.inf:
+        cost = optimum.cost(plan, state, inputs)
+        trial.gap = cost / least - 1
+        if gave_way:
+            trial.price = cost / _optimum(trial.reactor, tuned).least_cost(plan, state, inputs) - 1
+
+
+@lru_cache(2)
+def _optimum(seed: int, tuning: Tuning) -> Optimum:
+    return Optimum(reactor(seed), tuning)
 
 
 def tally(done: list[Trial]) -> dict[str, Any]:
@@ -100,6 +117,7 @@ def tally(done: list[Trial]) -> dict[str, Any]:
         "statuses": dict(sum((trial.statuses for trial in done), Counter())),
         "plans_compared": len(gaps),
         "costlier_than_ipopt": {f"{r}/{s}": round(gap, 3) for (r, s), gap in costlier.items()},
+        "costlier_to_keep_an_escape": sum(trial.price > ALLOWED_GAP for trial in done),
         "move_us": {
             "mean": round(1e6 * seconds.mean()),
             "99th percentile": round(1e6 * np.percentile(seconds, 99)),

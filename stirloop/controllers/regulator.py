@@ -204,8 +204,8 @@ def _drifting(model: Model) -> str:
     if is_affine(equations, ca.vertcat(model.x, model.u)):
         return "leaves an offset"
     return (
-        "makes the model drift away from the plant without end, until the loop loses control "
-        "and may drain or overfill it"
+        "makes the model drift away from the plant without end, so that the loop may lose "
+        "control and drain or overfill it"
     )
 
 

@@ -107,7 +107,7 @@ def test_one_that_is_far_from_balance_is_still_refused():
 
 @pytest.mark.parametrize(
     ("area", "words", "error"),
-    [("5", "leaves an offset", (0.01, 0.2)), ("5 * h^2", "loses control", (0.5, 9))],
+    [("5", "leaves an offset", (0.01, 0.2)), ("h", "lose control", (0.5, 9))],
 )
 def test_the_warning_about_an_integrator_states_what_will_happen(area, words, error):
     inputs = {"out": {"initial": 0.3, "min": 0, "max": 0.6}}
@@ -116,7 +116,7 @@ def test_the_warning_about_an_integrator_states_what_will_happen(area, words, er
     assert words in loaded.warnings[0]
     record = loaded.simulate()["main"]
     is_lost = record["mode"][-1] == "fault" or abs(record["h"][-1] - 1.2) > error[0]
-    assert is_lost and (words == "loses control" or abs(record["h"][-1] - 1.2) < error[1])
+    assert is_lost and (words == "lose control" or abs(record["h"][-1] - 1.2) < error[1])
 
 
 def test_a_linear_law_is_not_warned_of_a_limit_that_only_its_own_model_needs():

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, optimize
 from scipy.integrate import solve_ivp
 
+from stirloop.controllers.optimal.core import Progress
 from tests.building import model_tables, run
 
 
@@ -66,8 +67,7 @@ def test_on_a_linear_plant_the_plan_is_that_of_a_general_solver(seed):
     controller.step(dict(zip("xyz", start, strict=True)))
     core.plan[:] = 0
     core.predict(core.problem.blocks)
-    for _ in range(3):
-        core.improve()
+    assert Progress.CONVERGED in [core.improve() for _ in range(3)]
     ours = core.plan[np.cumsum(blocks) - 1].ravel()
 
     step = linalg.expm(0.2 * np.block([[a, b], [np.zeros((2, 5))]]))[:3]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stirloop.base import capacity
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problems
 from stirloop.controllers.dmc.blocks import move_blocks
@@ -26,6 +27,8 @@ def predicted_outputs(settings: DmcSettings, design: Design, known: Sequence[str
     problems.require_known("move_weights", settings.move_weights, design.manipulated, "input")
     problems.require_known("output_limits", settings.output_limits, known, "output")
     problems.raise_any()
+    planned = settings.planned_samples
+    capacity.require_at_most(planned, capacity.HORIZON_SAMPLES, "samples", "move_blocks")
     for name in settings.output_limits:
         if name not in design.outputs:
             design.warn(

@@ -30,7 +30,7 @@ _SIGNATURES = {
     "improve": (),
     "remember": (),
     "condense": (c_void_p,),
-    "look_ahead": (c_void_p, c_int, c_void_p, c_int, c_void_p, c_int, c_double),
+    "look_ahead": (c_void_p, c_int, c_void_p, c_double, c_int, c_void_p, c_int, c_double),
 }
 
 
@@ -140,16 +140,18 @@ class Core:
         return matrix
 
     def look_ahead(
-        self, lead: Array, target: Array, reach: int, side: int, bar: float
+        self, lead: Array, target: Array, haste: float, reach: int, side: int, bar: float
     ) -> list[float]:
         """Follow the rows of `lead`, then move to `target` and hold it, for `reach` samples in all.
 
-        Returns the highest excess on each side: the lower limits, then the upper ones. Once that
-        of `side` is above the bar, it stops.
+        `haste` is the share of the rate limits to use. Returns the highest excess on each side:
+        the lower limits, then the upper ones. Once that of `side` is above the bar, it stops.
         """
         self._lead[: len(lead)], self._target[:] = lead, target
         rows, held, peaks = self._ahead
-        self._library.look_ahead(self._address, rows, len(lead), held, reach, peaks, side, bar)
+        self._library.look_ahead(
+            self._address, rows, len(lead), held, haste, reach, peaks, side, bar
+        )
         found: list[float] = self._peaks.tolist()
         return found
 

@@ -19,6 +19,7 @@ from stirloop.controllers.optimal.core import Core
 from stirloop.controllers.optimal.problem import KEPT
 
 _RESERVE, _LEAST_RESERVE = 0.1, 0.01  # of an input's span
+_RATE_RESERVE = 0.25  # of its rate limit
 _SMALLEST_CLIFF = 0.05  # of a limit's scale
 _HALVINGS = 12
 _WITHIN = KEPT / 2  # so that an error of the prediction does not break the limit later
@@ -83,7 +84,7 @@ class Escapes:
         for side in self.sides:
             if peaks[side] > _WITHIN and side in self._known:
                 found = self._core.look_ahead(
-                    move, self._known[side][1], self._reach, side, _WITHIN
+                    move, self._known[side][1], 1 - _RATE_RESERVE, self._reach, side, _WITHIN
                 )
                 peaks = found if found[side] <= _WITHIN else peaks
             if peaks[side] > _WITHIN:
@@ -111,7 +112,9 @@ class Escapes:
             if reserves:  # nor may the plan's later moves draw on the reserve
                 is_beyond = (lead[1:] - weakened) * (constant - weakened) > 0
                 rows[1:] = np.where(is_beyond, weakened, lead[1:])
-            return self._core.look_ahead(rows, weakened, self._reach, side, bar)[side]
+            return self._core.look_ahead(
+                rows, weakened, 1 - reserves * _RATE_RESERVE, self._reach, side, bar
+            )[side]
 
         full, on_brink = peak(0, bar), False
         if full <= bar and (weak := peak(1)) > max(full + _SMALLEST_CLIFF, KEPT):

@@ -44,11 +44,12 @@ static void note_peaks(const Problem *p, const Trend *start, const Trend *end, d
 }
 
 /* Follows `lead` for some samples, then moves to the inputs `target` and holds them until `reach`.
+   After the first sample, it uses only the share `haste` of the rate limits.
 
    `peaks` gets the highest excess on each side of each output. It stops early once that of
    `watched` is above `bar`, and where the model's solution ends, as that of a tank run dry does. */
 EXPORT void look_ahead(Problem *p, const double *lead, int followed, const double *target,
-                       int reach, double *peaks, int watched, double bar) {
+                       double haste, int reach, double *peaks, int watched, double bar) {
     double inputs[NU], before[NU];
     int steps = 0;
     copy(before, p->previous, NU);
@@ -59,9 +60,9 @@ EXPORT void look_ahead(Problem *p, const double *lead, int followed, const doubl
         EACH(i, NU) is_held &= admissible(p, i, target[i], before[i], NONE / 1e100) == before[i];
         count = k < followed ? 1 : MIN(1 + (is_held ? k / 2 : k / 16), reach - k);
         EACH(i, NU) {
-            double wanted = k < followed ? lead[k * NU + i] : target[i];
-            inputs[i] = admissible(p, i, wanted, before[i], (count + 1) / 2.);
-            before[i] = admissible(p, i, wanted, before[i], count);
+            double wanted = k < followed ? lead[k * NU + i] : target[i], pace = k ? haste : 1;
+            inputs[i] = admissible(p, i, wanted, before[i], pace * (count + 1) / 2);
+            before[i] = admissible(p, i, wanted, before[i], pace * count);
         }
         apply(p, inputs);
         Trend start = trend(p);

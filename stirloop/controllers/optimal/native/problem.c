@@ -16,7 +16,8 @@
 /* A linear function of the step, which adds weight value^2 / 2 + force value to the QP's cost. */
 typedef struct {
     double value, weight, force;
-    double target; /* where it is held, if it is pinned */
+    double target, reaction; /* if it is pinned: where, and the force that holds it there */
+    double overstep; /* by which the last guess passed that limit */
     int pinned;
 } Row;
 
@@ -40,7 +41,9 @@ typedef struct {
     double slopes[NX][NV]; /* of the next stage's state */
     double hessian[NV][NV], gradient[NV];
     Row levels[NU], moves[NU];
-    double factor[NU][NU];
+    /* The inputs' part of the Hessian and gradient of all that is to come, without those rows. */
+    double curvature[NU][NV], slope[NU];
+    double stiffness[NU], factor[NU][NU];
     double gain[NU][NV]; /* on the state, then on the inputs of the stage before */
     double feedforward[NU];
     double steering[NU][NV]; /* the gain of the plan that was remembered */

@@ -17,7 +17,7 @@ static void add_limit(Problem *p, Row *row, double slope, double gap, double com
 static void limit_inputs(Problem *p, int j) {
     Stage *stage = &p->stages[j];
     EACH(i, NU) {
-        Row free = {0, 0, 0, 0, 0}, *level = &stage->levels[i], *move = &stage->moves[i];
+        Row free = {0}, *level = &stage->levels[i], *move = &stage->moves[i];
         double value = stage->point[NX + i], scale = 1 / p->spans[i];
         double low = p->input_limits[i], high = p->input_limits[NU + i];
         *level = *move = free;
@@ -45,7 +45,7 @@ static void formulate(Problem *p, double limit_weight) {
         clear(stage->gradient, NV);
         EACH(v, NV) clear(stage->hessian[v], NV);
         for (int last = k + p->blocks[j]; k < last; k++) EACH(o, NY) {
-            Row free = {0, 0, 0, 0, 0}, *row = &p->samples[k].rows[o];
+            Row free = {0}, *row = &p->samples[k].rows[o];
             double *slopes = p->samples[k].slopes[o], value = p->outputs[k * NY + o];
             double weight = p->weights[o] * p->weights[o], scale = 1 / p->limit_scales[o];
             *row = free;
@@ -70,7 +70,15 @@ static void release_rows(Problem *p) {
     }
 }
 
-/* Solves with the active limits as springs. Returns whether they were the right ones. */
+/* An input can be held by its range or by its rate, but which holds it is unclear if both do. */
+static void release_double_pins(Problem *p) {
+    EACH(j, p->block_count) EACH(i, NU) {
+        Row *level = &p->stages[j].levels[i], *move = &p->stages[j].moves[i];
+        if (level->pinned && move->pinned) (level->overstep > move->overstep ? move : level)->pinned = 0;
+    }
+}
+
+/* Solves with the active limits as springs or pins. Returns whether they were the right ones. */
 static int try_active_limits(Problem *p) {
     int is_right = 1;
     release_rows(p);
@@ -82,17 +90,20 @@ static int try_active_limits(Problem *p) {
             limit->row->force -= limit->slope * limit->gap / limit->compliance;
         } else {
             limit->row->pinned = 1, limit->row->target = limit->gap / limit->slope;
+            limit->row->overstep = overstep(limit);
         }
     }
+    release_double_pins(p);
     factorise(p);
     solve_rows(p);
     EACH(n, p->limit_count) {
         Limit *limit = &p->limits[n];
-        double over = overstep(limit), rounding = 1e-15 * ABS(limit->gap);
-        int active = over > (limit->active ? -rounding - 1e-20 : ON_LIMIT);
-        /* Pins that contradict each other are all stretched. */
-        if (active != limit->active || !(limit->compliance || over < 1e-6)) is_right = 0;
-        limit->active = active;
+        int was_active = limit->active && (limit->compliance || limit->row->pinned);
+        double over = overstep(limit);
+        if (!was_active) limit->active = over > ON_LIMIT;
+        else if (limit->compliance) limit->active = over > -1e-15;
+        else limit->active = limit->row->reaction / limit->slope > -1e-12 && over < 1e-6;
+        is_right &= limit->active == was_active;
     }
     return is_right;
 }

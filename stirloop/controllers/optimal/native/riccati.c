@@ -53,11 +53,12 @@ static void factorise(Problem *p) {
     double (*hessian)[NV] = p->scratch->hessian, (*to_go)[NV] = p->scratch->to_go;
     for (int j = p->block_count - 1, k = p->horizon; j >= 0; j--) {
         Stage *stage = &p->stages[j];
-        double stiffness[NU], column[NU]; /* of the moves */
+        double *stiffness = stage->stiffness, column[NU]; /* of the moves */
         gather(p, j, k -= p->blocks[j]);
         EACH(i, NU) {
             double *own = &hessian[NX + i][NX + i], span = p->spans[i];
-            *own = MAX(*own, 0) * (1 + 1e-12) + 1e-16 / (span * span);
+            *own = MAX(*own, 0) * (1 + 1e-14) + 1e-16 / (span * span);
+            copy(stage->curvature[i], hessian[NX + i], NV);
             stiffness[i] = p->move_weights[i] * p->move_weights[i];
             pin(&stage->levels[i], *own + stiffness[i]);
             pin(&stage->moves[i], *own + stiffness[i]);
@@ -104,14 +105,22 @@ static void sweep_back(Problem *p) {
             if (sample->rows[o].force != 0) add(slope, sample->rows[o].force, sample->slopes[o]);
         }
         EACH(i, NU) {
-            slope[NX + i] += stage->levels[i].force;
+            stage->slope[i] = slope[NX + i];
             pulls[i] = move_pull(p, j, i) + stage->moves[i].force;
-            stage->feedforward[i] = -slope[NX + i] - pulls[i];
+            stage->feedforward[i] = -slope[NX + i] - stage->levels[i].force - pulls[i];
         }
         cholesky_solve(stage->factor, stage->feedforward);
-        if (!j) break;
-        EACH(v, NV) to_go[v] = v < NX ? slope[v] : -pulls[v - NX];
-        EACH(i, NU) add(to_go, slope[NX + i] + pulls[i], stage->gain[i]);
+        copy(to_go, slope, NV);
+        EACH(i, NU) add(to_go, stage->feedforward[i], stage->curvature[i]);
+        /* The level and the move pull equally. The softer of the two tells that without rounding. */
+        EACH(i, NU) {
+            double change = stage->feedforward[i];
+            const Row *level = &stage->levels[i];
+            to_go[NX + i] += level->force + level->weight * change;
+            if (stage->curvature[i][NX + i] + level->weight > stage->stiffness[i]) {
+                to_go[NX + i] = -pulls[i] - stage->stiffness[i] * change;
+            }
+        }
     }
 }
 
@@ -128,6 +137,11 @@ static void solve_rows(Problem *p) {
             double change = stage->feedforward[i] + (j ? dot(stage->gain[i], carried) : 0);
             stage->step[NX + i] = stage->levels[i].value = change;
             stage->moves[i].value = change - carried[NX + i];
+        }
+        EACH(i, NU) {
+            double moved = p->move_weights[i] * p->move_weights[i] * stage->moves[i].value;
+            double pull = stage->slope[i] + dot(stage->curvature[i], stage->step);
+            stage->levels[i].reaction = stage->moves[i].reaction = -pull - move_pull(p, j, i) - moved;
         }
         for (int last = k + p->blocks[j]; k < last; k++) EACH(o, NY) {
             p->samples[k].rows[o].value = dot(p->samples[k].slopes[o], stage->step);
