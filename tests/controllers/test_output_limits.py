@@ -98,6 +98,14 @@ def test_the_recording_shows_where_a_move_gave_way():
     assert record["law.gave_way"][-1] == 0
 
 
+@pytest.mark.parametrize(("at", "eases"), [("6 s", True), ("21 s", False)])
+def test_a_transfer_to_auto_is_bumpless_only_while_the_limit_can_wait(at, eases):
+    plant, auto = {"initial": {"CA": 0.87725, "T": 324.475}}, [{"at": at, "mode": "auto"}]
+    record = simulate(EXOTHERMIC, "2 min", plant, auto, **LOOP, mode="manual", manual={"Tc": 330})
+    assert (record["Tc"][np.argmax(record["mode"] == "auto")] == 330) == eases
+    assert record["T.true"].max() < 355
+
+
 def test_a_runaway_that_nothing_can_stop_gets_full_cooling_and_says_so():
     moves, T = closed_loop(run(EXOTHERMIC, **LOOP).controller(), {"CA": 1, "T": 354, "Tc": 350}, 2)
     coldest = solve_ivp(exothermic_rates, (0, 0.05), [1, 354], "LSODA", args=[250], rtol=1e-9)

@@ -82,6 +82,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             spans = objective.output_spans
             self._peterson = Peterson(core, spans, budget, settings.relaxation, secant)
         self._plan, self._cells = core.plan, cells(core.plan)
+        self._is_new = True
         # A drift acts over the whole horizon, so a long one must learn it slowly.
         self.drift_gain = min(1.0, 2 / samples)
         self.memory = {"plan": self._plan}
@@ -110,6 +111,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
 
     def start(self) -> None:
         self._plan[:] = self.sample.limiter.previous
+        self._is_new = True
         self._planner.start()
         if self._peterson:
             self._peterson.start()
@@ -126,11 +128,14 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         else:
             self.status = planner.solve(sample.out_of_time)
             self.diagnostics[0] = planner.iterations
-        self.diagnostics[2] = planner.detour is not None
+        self.diagnostics[2] = planner.gave_way
+        if self._is_new or sample.limiter.easing or not sample.in_control:
+            self.is_urgent, self._is_new = not planner.can_wait(), False
         if self.status is Status.INFEASIBLE:
             peaks = self._objective.peaks(self._core.outputs)
-            if detour := planner.detour:
-                peaks[detour.side] = max(peaks[detour.side], detour.peak)
+            if planner.foreseen:
+                side, peak = planner.foreseen
+                peaks[side] = max(peaks[side], peak)
             self.reason = self._objective.describe(int(peaks.argmax()), peaks.max())
         requested: list[float] = self._cells[:inputs].tolist()
         return requested

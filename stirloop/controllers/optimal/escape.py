@@ -38,12 +38,19 @@ class Escape(NamedTuple):
         return not (self.peak or self.on_brink)
 
 
+class Loss(NamedTuple):
+    size: float
+    side: int
+    escape: Escape
+    peak: float
+    """The excess that is to come without it."""
+
+
 class Detour(NamedTuple):
-    """The move nearest to the plan's that loses no escape, and the excess that remains."""
+    """The move nearest to the plan's that avoids a loss."""
 
     move: Array
-    side: int
-    peak: float
+    loss: Loss
 
 
 class Escapes:
@@ -65,6 +72,11 @@ class Escapes:
 
     def detour(self, plan: Array, earlier: Array) -> Detour | None:
         """None if the plan's move may stand. `earlier` is the last sample's plan, shifted."""
+        loss = self.greatest_loss(plan, earlier)
+        return self._give_way(plan[0], loss) if loss else None
+
+    def greatest_loss(self, plan: Array, earlier: Array) -> Loss | None:
+        """Of an escape that there is now, and that there would not be after the plan's move."""
         losses = []
         for side in self._unproved(plan[:1]):
             after = self._best([plan[:1], plan], [plan[0], plan[-1]], side)
@@ -75,8 +87,8 @@ class Escapes:
             # A move cannot be blamed for an excess that comes long after it, whatever it is.
             loss = after.peak - 1.02 * now.peak
             if loss > _WITHIN or (after.on_brink and now.peak <= after.peak):
-                losses.append((loss, side, now))
-        return self._give_way(plan[0], *max(losses)[1:]) if losses else None
+                losses.append(Loss(loss, side, now, after.peak))
+        return max(losses, key=lambda loss: loss.size, default=None)
 
     def _unproved(self, move: Array) -> Iterator[int]:
         """The sides for which the constant that served last time does not."""
@@ -126,8 +138,8 @@ class Escapes:
         inwards = np.where(constant < self._middle, self._reserves[0], -self._reserves[1])
         return np.asarray(constant + reserves * inwards)
 
-    def _give_way(self, move: Array, side: int, escape: Escape) -> Detour:
-        problem = self._core.problem
+    def _give_way(self, move: Array, loss: Loss) -> Detour:
+        problem, side, escape = self._core.problem, loss.side, loss.escape
         (low, high, step), previous = problem.input_limits, problem.previous
         lead = escape.lead.copy() if len(escape.lead) else escape.constant[None].copy()
         safe = np.clip(np.clip(lead[0], previous - step, previous + step), low, high)
@@ -138,4 +150,4 @@ class Escapes:
             escapes = (lead, escape.constant), (lead[:1], middle)
             is_sure = any(self._judge(rows, held, side, 0.0, 0.0).is_sure for rows, held in escapes)
             safe, move = (middle, move) if is_sure else (safe, middle)
-        return Detour(safe, side, escape.peak)
+        return Detour(safe, loss)

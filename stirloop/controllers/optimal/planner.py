@@ -49,8 +49,10 @@ class Planner:
         self._nothing = self._best = Plan(NO_SCORE, core.plan, core.outputs, self._blocks)
         self._out_of_time: Callable[[], bool] = bool
         self.iterations = 0
-        self.detour: Detour | None = None
-        """Set if the last move gave way to keep an escape."""
+        self.gave_way = False
+        """Whether the last move is not the cheapest, so as to keep an escape."""
+        self.foreseen: tuple[int, float] | None = None
+        """The side and size of an excess that it expects beyond the horizon."""
         self.start()
 
     def start(self) -> None:
@@ -94,12 +96,20 @@ class Planner:
                 status = Status.OK if self._best.converged else Status.UNCONVERGED
         return self._conclude(earlier, status)
 
+    def can_wait(self) -> bool:
+        """Whether the inputs may stay as they are for a sample, in place of the last move."""
+        if not self._escapes.sides:
+            return True
+        plan = self._core.plan
+        waiting = np.vstack([self._core.problem.previous, plan[1:]])
+        return self._escapes.greatest_loss(waiting, plan) is None
+
     def _begin(self, out_of_time: Callable[[], bool]) -> Array:
         if not len(self._constants):
             self._constants = constant_inputs(self._core.problem)
             self._escapes.start(self._constants)
         self._best, self._out_of_time, self._is_late = self._nothing, out_of_time, False
-        self.iterations, self.detour = 0, None
+        self.iterations, self.gave_way, self.foreseen = 0, False, None
         return self._core.plan.copy()
 
     def _is_familiar(self, plan: Plan | None) -> bool:
@@ -209,21 +219,20 @@ class Planner:
         if self._escapes.sides and (detour := self._escapes.detour(self._best.inputs, earlier)):
             self._take(detour)
         core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
-        is_doomed = self.detour is not None and self.detour.peak > _FORESEEN
-        return status if self._best.score.keeps_limits and not is_doomed else Status.INFEASIBLE
+        return status if self._best.score.keeps_limits and not self.foreseen else Status.INFEASIBLE
 
     def _take(self, detour: Detour) -> None:
         """Plan again around that first move. The limits within the horizon come first."""
-        core, direct = self._core, self._best
+        core, direct, loss = self._core, self._best, detour.loss
         core.plan[:], core.plan[0] = direct.inputs, detour.move
         if core.predict(self._unblocked, slopes=True, holds_first_move=True):
             self._best = Plan(core.score, core.plan.copy(), core.outputs.copy(), self._unblocked)
             if not self._is_late:
                 self._descend(self._unblocked, from_best=True)
-            if direct.score.is_safer_than(self._best.score):
-                self._best = direct
-            else:
-                self.detour = detour
+            self.gave_way = not direct.score.is_safer_than(self._best.score)
+        self._best = self._best if self.gave_way else direct
+        if (peak := loss.escape.peak if self.gave_way else loss.peak) > _FORESEEN:
+            self.foreseen = loss.side, peak
 
 
 def _rank(score: Score) -> tuple[float, float]:

@@ -304,6 +304,8 @@ class Loop:
                 limiter.easing and (self.actuation.is_failing or law.status is Status.HELD)
             ):
                 limiter.begin_transfer()
+            if limiter.easing and law.status is not Status.HELD and self._sent_by.is_urgent:
+                limiter.easing = False
             return limiter.limit(limiter.ease(law.requested))
         self._sent_by = None
         return limiter.limit(self.orders.manual_values(limiter.limit(limiter.previous)))
