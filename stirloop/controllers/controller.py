@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 from stirloop.base.errors import InputError, unknown
+from stirloop.base.logs import log
 from stirloop.controllers.law import Status
 from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.setpoints import Setpoints
@@ -33,6 +35,7 @@ class Controller:
         self._required = len({*regulator.outputs} - {*regulator.optional})
         self._time = 0.0
         self._names_seen: set[str] = set()
+        self._unread: set[str] = set()
 
     def step(
         self,
@@ -76,13 +79,20 @@ class Controller:
             values = [float(readings[name]) for name in names]
             if math.isfinite(sum(values)):
                 return values, True
-        except (KeyError, TypeError):
+        except (KeyError, TypeError, ValueError):
             for name in names:
                 if name not in readings and name not in self._regulator.optional:
                     message = f"{name!r} is missing; this loop reads {', '.join(names)}"
                     raise InputError(message, "readings") from None
-        given = [_number(readings[name]) for name in names if name in readings]
-        return [_number(readings.get(name)) for name in names], math.isfinite(sum(given))
+        found = {n: _number(readings[n]) for n in names if n not in self._regulator.optional}
+        is_complete = math.isfinite(sum(found.values()))
+        for name in set(names) - found.keys():
+            value = readings.get(name)
+            found[name] = _number(float(value)) if isinstance(value, Real) else math.nan
+            if name not in readings and name not in self._unread:
+                self._unread.add(name)
+                log.warning(f"{name} has limits but is not given, so only the model guards them")
+        return [found[name] for name in names], is_complete
 
     def _inputs(self, readings: Mapping[str, float | None]) -> tuple[list[float], list[float]]:
         """The applied inputs and the disturbances."""

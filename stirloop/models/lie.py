@@ -51,8 +51,8 @@ def _order_at_rest(
         )
         if not all(np.isfinite(matrix).all() for matrix in (a, b, c)):
             return 0
-        # The Markov parameters, in units of the fastest pole.
-        a, effects = a / (np.abs(np.linalg.eigvals(a)).max() or 1.0), []
+        # The Markov parameters, in units of the fastest pole, or of time if all poles are slow.
+        a, effects = a / max(np.abs(np.linalg.eigvals(a)).max(), 1.0), []
         for _ in range(highest):
             effects.append(np.abs(c @ b * (scales @ chosen)).max())
             c = c @ a

@@ -98,12 +98,12 @@ def test_the_recording_shows_where_a_move_gave_way():
     assert record["law.gave_way"][-1] == 0
 
 
-@pytest.mark.parametrize(("at", "eases"), [("6 s", True), ("21 s", False)])
+@pytest.mark.parametrize(("at", "eases"), [("6 s", True), ("21 s", False), ("30 s", False)])
 def test_a_transfer_to_auto_is_bumpless_only_while_the_limit_can_wait(at, eases):
     plant, auto = {"initial": {"CA": 0.87725, "T": 324.475}}, [{"at": at, "mode": "auto"}]
     record = simulate(EXOTHERMIC, "2 min", plant, auto, **LOOP, mode="manual", manual={"Tc": 330})
     assert (record["Tc"][np.argmax(record["mode"] == "auto")] == 330) == eases
-    assert record["T.true"].max() < 355
+    assert record["T.true"].max() < 355 or at == "30 s"  # by then it has ignited
 
 
 def test_a_runaway_that_nothing_can_stop_gets_full_cooling_and_says_so():
@@ -112,6 +112,44 @@ def test_a_runaway_that_nothing_can_stop_gets_full_cooling_and_says_so():
     assert T[5] == pytest.approx(coldest.y[1, -1]) and T[5] > 355
     assert (moves[0].status, moves[0].inputs) == ("infeasible", {"Tc": 250})
     assert moves[0].reason.startswith("no plan keeps T below 355; at best it reaches")
+
+
+@pytest.mark.parametrize("start", [(1, 357), (0.85, 361), (0.7, 361)])
+def test_it_does_not_ignite_early_to_hide_the_spike_between_two_samples(start):
+    move = run(EXOTHERMIC, **LOOP).controller().step({"CA": start[0], "T": start[1], "Tc": 300})
+    assert (move.status, move.inputs) == ("infeasible", {"Tc": 250})
+
+
+def test_a_runaway_beyond_the_horizon_is_announced_at_every_sample():
+    keys = {
+        "sample_time": "0.5 s",
+        "prediction_horizon": 4,
+        "manipulate": {"Tc": {"max_rate": 300}},
+    }
+    controller = run(EXOTHERMIC, **LOOP | keys).controller()
+    moves, T = closed_loop(controller, {"CA": 0.9, "T": 338, "Tc": 350}, 40, 0.5)
+    assert T.max() > 400
+    assert {move.status for move in moves} == {"infeasible"}
+
+
+@pytest.mark.parametrize("keys", [{"min": 295}, {"max_rate": 300}])
+def test_giving_way_leaves_alone_an_input_that_has_no_part_in_it(keys):
+    model = EXOTHERMIC | {
+        "states": EXOTHERMIC["states"] | {"h": 1},
+        "inputs": EXOTHERMIC["inputs"] | {"q": {"initial": 1, "min": 0, "max": 2}},
+        "derivatives": EXOTHERMIC["derivatives"] | {"h": "20 * (q - h)"},
+    }
+    loop = LOOP | {"setpoint": {"T": 350, "h": 1}, "manipulate": {"Tc": keys, "q": {}}}
+    loop |= {"sample_time": "1 s", "prediction_horizon": 4, "output_weights": {"h": 20}}
+    record = simulate(model, "2 min", {"initial": {"CA": 0.87725, "T": 324.475}}, **loop)
+    assert record["law.gave_way"].any()
+    assert record["T"].max() < 355.1
+    assert record["q"][:-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_range_that_is_far_too_wide_does_not_loosen_the_limit():
+    wide = run(EXOTHERMIC, **LOOP | {"manipulate": {"Tc": {"max": 1e6}}}).controller()
+    assert wide.step({"CA": 0.6, "T": 362, "Tc": 300}).status == "infeasible"
 
 
 def test_the_loop_raises_one_alarm_for_it_and_stays_in_control():

@@ -15,6 +15,8 @@ from stirloop.runtime.plan import Plan
 
 BAND = 0.01
 """Of the move asked of an output, over the last quarter of the run."""
+MARGIN = 1e-3
+"""Of an output's limit, by which it may be passed, as for the loop's alarm."""
 
 _SIGNALS = ("setpoint", "manipulate", "hold", "measure", "infer", "interval", "deadtime")
 _BY_SIGNAL = ("setpoint", "manipulate", "interval", "deadtime")
@@ -114,10 +116,26 @@ class Draft:
 
     def with_expectations(self, on_limit: Collection[str]) -> Tables:
         """The file to offer. A loop that rests on a limit need not reach its setpoints."""
-        settling = [
-            x for s in self.subjects if s.name not in on_limit for x in self._expectations(s)
+        expect = list(self.tables["expect"])
+        for subject in self.subjects:
+            expect += [] if subject.name in on_limit else self._expectations(subject)
+            expect += self._limits_of(subject) if self.chosen[subject.name].pairs else []
+        return self.tables | {"expect": expect}
+
+    def _limits_of(self, subject: Subject) -> list[dict[str, Any]]:
+        """PI has no key for them, and the file is to go on saying what they are."""
+        loop = next(loop for loop, name in self.subject_of.items() if name == subject.name)
+        noise = self._plan.settings.plant.noise
+        return [
+            {"name": f"{name} keeps its limits", "loop": loop, "signal": f"{name}.true"}
+            | {
+                key: limit + sign * (MARGIN * abs(limit) + 3 * noise.get(name, 0.0))
+                for key, limit, sign in zip(("min", "max"), limits, (-1, 1), strict=True)
+                if math.isfinite(limit)
+            }
+            for name, limits in subject.output_limits.items()
+            if limits[0] <= subject.process.initial.outputs[name] <= limits[1]
         ]
-        return self.tables | {"expect": self.tables["expect"] + settling}
 
     def band(self, subject: Subject, output: str, noise: Mapping[str, float]) -> float:
         move, value = subject.process.size(output), abs(subject.process.setpoints[-1][output])

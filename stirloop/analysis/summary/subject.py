@@ -56,6 +56,18 @@ class Subject:
             return "the process is ill-conditioned, so an exact inverse would be fragile"
         return ""
 
+    @property
+    def may_rest_on_limit(self) -> bool:
+        """Unless it is known that the last setpoint has a steady state well within the limits."""
+        reach = self.process.operating.reach(self.process.setpoints[-1])
+        if self.disturbed or reach.trouble or reach.point is None:
+            return True
+        values = reach.point.outputs
+        return not all(
+            low + 0.01 * abs(values[name]) < values[name] < high - 0.01 * abs(values[name])
+            for name, (low, high) in self.output_limits.items()
+        )
+
     def ordinary_noise(self, name: str) -> float:
         """A thousandth of the range that an instrument for this output might have."""
         process = self.process

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stirloop.analysis.summary.draft import Draft
+from stirloop.analysis.summary.draft import MARGIN, Draft
 from stirloop.analysis.summary.subject import Subject
 from stirloop.analysis.summary.upsets import Upset
 from stirloop.analysis.sweep.outcome import Result, outcome_of, refusal, simulated
@@ -18,7 +18,6 @@ from stirloop.runtime.sources import Sources
 _OFFSET = 0.1  # of the band, at the end of a run without noise
 _CHATTER = 0.05  # of the input's span, moved to and fro in the last quarter
 _JITTER, _WANDER = 0.05, 0.3  # of its span: its typical move under noise, and its range at rest
-_MARGIN = 1e-3  # of an output's limit, as for the loop's alarm
 _STRAYING, _NOISY_BAND = 0.1, 0.01  # of an output's swing
 
 
@@ -116,27 +115,35 @@ class _Judge:
         for limit, excess in ((high, values - high), (low, low - values)):
             if not np.isfinite(limit):
                 continue
-            allowed = _MARGIN * (abs(limit) or np.abs(values).max()) + 3 * self._noise.get(name, 0)
-            if excess[self._quarter].max() > -allowed:
+            allowed = MARGIN * (abs(limit) or np.abs(values).max()) + 3 * self._noise.get(name, 0)
+            if excess[-1] > allowed:
+                return (
+                    f"{name} reaches {values[excess.argmax()]:.5g}, beyond its limit of {limit:g}"
+                )
+            if excess[self._quarter].max() > -allowed and self._subject.may_rest_on_limit:
                 self._trial.on_limit.add(self._subject.name)
                 allowed *= 10 if self._trial.upset.is_quiet else 1  # nothing foresees a load there
-            if not (excess <= allowed).any():
-                return f"{name} never comes within its limit of {limit:g}"
-            entered = int(np.argmax(excess <= allowed))
-            if excess[worst := entered + int(excess[entered:].argmax())] > allowed:
-                return f"{name} reaches {values[worst]:.5g}, beyond its limit of {limit:g}"
+            # What starts beyond its limit may go a little further before it can be turned.
+            is_early = np.arange(len(excess)) < np.argmax(excess <= allowed)
+            if (excess > np.where(is_early, 2 * excess[0] + allowed, allowed)).any():
+                return (
+                    f"{name} reaches {values[excess.argmax()]:.5g}, beyond its limit of {limit:g}"
+                )
         return ""
 
     def _straying(self, name: str) -> str:
         """Going far outside all that lies between the start and the setpoints."""
         values, setpoints = self._trace[f"{name}.true"], self._trace[f"{name}.setpoint"]
-        low, high = min(values[0], setpoints.min()), max(values[0], setpoints.max())
-        outside = np.maximum(values - high, low - values)
         subject = self._subject
+        ends = [
+            values[0],
+            *setpoints,
+            *(values[-1:] if subject.name in self._trial.on_limit else ()),
+        ]
+        low, high = min(ends), max(ends)
+        outside = np.maximum(values - high, low - values)
         allowed = max(high - low, subject.process.size(name), _STRAYING * subject.swings[name])
-        if outside.max() > allowed and not (
-            self._at_end_only or subject.name in self._trial.on_limit
-        ):
+        if outside.max() > allowed and not self._at_end_only:
             return f"{name} strays to {values[outside.argmax()]:.5g} on the way"
         return ""
 

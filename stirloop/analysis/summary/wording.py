@@ -218,11 +218,18 @@ def reasons(summary: Summary, subject: Subject) -> Iterator[str]:
             yield 'For a value at the end of the batch, use law = "batch_target" with `until`.'
         return
     chosen = summary.draft.chosen[subject.name]
-    yield _LAWS.get(chosen.law) or f"nonlinear_dmc plans ahead on the model: {_why_dmc(subject)}."
+    if chosen.pairs and summary.is_cut_short:
+        yield "Time ran out before a model-based design had passed."
+    else:
+        yield (
+            _LAWS.get(chosen.law) or f"nonlinear_dmc plans ahead on the model: {_why_dmc(subject)}."
+        )
     if not chosen.pairs:
         yield _why_estimator(process, chosen.estimator)
     elif subject.output_limits:
         yield "PI kept the output limits in these trials, but it does not know of them."
+    if idle := chosen.pairs and {*process.inputs} - {pair.input for pair in chosen.pairs}:
+        yield f"No loop moves {', '.join(sorted(idle))}, or gives it a safe value."
     if chosen.estimate:
         yield f"It estimates {', '.join(chosen.estimate)}, which the file's events change."
     if chosen.law == "batch_target":

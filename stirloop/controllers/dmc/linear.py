@@ -116,7 +116,7 @@ class StepResponseDmc(Law[LinearDmcSettings]):
         levels = self._program.minimise(held, past, self._slopes)
         predicted = past + (self._slopes @ (levels - held).ravel()).reshape(past.shape)
         self._last = np.repeat(levels, blocks, axis=0), predicted
-        peaks = objective.peaks(predicted)
+        peaks = objective.problem.peaks(predicted)
         self.is_urgent = bool(peaks.max() > -KEPT)  # a limit is shaping the plan
         if peaks.max() > KEPT:
             self.status = Status.INFEASIBLE

@@ -130,9 +130,12 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             self.diagnostics[0] = planner.iterations
         self.diagnostics[2] = planner.gave_way
         if self._is_new or sample.limiter.easing or not sample.in_control:
-            self.is_urgent, self._is_new = not planner.can_wait(), False
+            self.is_urgent, self._is_new = (
+                self.status is Status.INFEASIBLE or not planner.can_wait(),
+                False,
+            )
         if self.status is Status.INFEASIBLE:
-            peaks = self._objective.peaks(self._core.outputs)
+            peaks = self._objective.problem.peaks(self._core.outputs)
             if planner.foreseen:
                 side, peak = planner.foreseen
                 peaks[side] = max(peaks[side], peak)
@@ -141,7 +144,8 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         return requested
 
     def prediction(self) -> dict[str, Any]:
-        return self._objective.display(self._plan, self._core.outputs)
+        chosen = self._planner.chosen  # the core's arrays may be in use on another thread
+        return self._objective.display(chosen.inputs, chosen.outputs)
 
 
 def _within(

@@ -16,8 +16,8 @@ from stirloop.controllers.optimal.problem import ControlProblem
 from stirloop.models.kernel import cells
 
 _DEFAULT_MOVE_WEIGHT = 0.1
-# A limit near zero says nothing of its output's size.
-_SMALLEST_LIMIT_SCALE = 0.01
+# Of the output's swing. A limit that is smaller still stands for zero.
+_SMALLEST_LIMIT_SCALE = 1e-6
 
 
 def predicted_outputs(settings: DmcSettings, design: Design, known: Sequence[str]) -> list[str]:
@@ -113,15 +113,8 @@ class Objective:
         self.problem.input_limits[:] = np.array([item[:3] for item in self._limits]).T
         return True
 
-    def peaks(self, prediction: Array) -> Array:
-        """The highest excess over the lower limits, then over the upper ones, in their scales."""
-        problem = self.problem
-        (low, high), seen = problem.output_limits, prediction + problem.offset
-        excesses = np.array([low - seen.min(axis=0), seen.max(axis=0) - high])
-        return np.asarray(excesses / problem.limit_scales).ravel()
-
     def describe(self, side: int, peak: float) -> str:
-        """An entry of `peaks`, in words."""
+        """An entry of the problem's `peaks`, in words."""
         problem = self.problem
         upper, index = divmod(side, len(problem.outputs))
         name, limit = problem.outputs[index], problem.output_limits[upper, index]

@@ -114,8 +114,9 @@ class ExtendedKalmanFilter(Corrected):
 
     def restore_history(self, saved: Mapping[str, Any]) -> None:
         super().restore_history(saved)
-        for index, past in self._pasts.items():
-            past.nodes = deque((t, at) for t, at in saved["nodes"][str(index)])
+        if saved["nodes"].keys() == set(map(str, self._pasts)):  # or its vector did not fit either
+            for index, past in self._pasts.items():
+                past.nodes = deque((t, at) for t, at in saved["nodes"][str(index)])
 
     def _correct_state(self) -> None:
         sample, vector, count = self._sample, self._vector, self._count

@@ -104,10 +104,12 @@ class Simulation:
         return {"offset": list(self._sample.offset), "past": past}
 
     def restore_history(self, saved: Mapping[str, Any]) -> None:
-        self._sample.offset[:] = saved["offset"]
+        """An earlier release may not have read the last outputs, which have only limits."""
+        self._sample.offset[: len(saved["offset"])] = saved["offset"]
         for index, line in self._lines.items():
-            line.samples.clear()
-            line.samples.extend((t, y) for t, y in saved["past"][str(index)])
+            if str(index) in saved["past"]:
+                line.samples.clear()
+                line.samples.extend((t, y) for t, y in saved["past"][str(index)])
 
     def _starting_state(self) -> Array:
         """The model's initial state, unless the plant is nearer to rest at its present inputs."""

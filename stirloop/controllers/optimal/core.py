@@ -85,6 +85,8 @@ class Core:
         }
         for kind, name in enumerate(("samples", "stages", "limits", "scratch"), start=1):
             self._arrays[name] = np.zeros((counts[name], math.ceil(library.size_of(kind) / 8)))
+        if not all(self._arrays[name].flags.c_contiguous for name in _POINTERS.split()):
+            raise RuntimeError("the core needs contiguous arrays")
         self._native = _Problem(
             *(self._arrays[name].ctypes.data for name in _POINTERS.split()),
             sample_time=design.model_step,

@@ -22,6 +22,7 @@ _RESERVE, _LEAST_RESERVE = 0.1, 0.01  # of an input's span
 _RATE_RESERVE = 0.25  # of its rate limit
 _SMALLEST_CLIFF = 0.05  # of a limit's scale
 _HALVINGS = 12
+_MINOR = 0.1  # of the harm that a whole move does
 _WITHIN = KEPT / 2  # so that an error of the prediction does not break the limit later
 
 
@@ -38,19 +39,17 @@ class Escape(NamedTuple):
         return not (self.peak or self.on_brink)
 
 
-class Loss(NamedTuple):
-    size: float
+class Threat(NamedTuple):
+    """To one side of a limit: the best escape that there is now, and the best after the move."""
+
     side: int
-    escape: Escape
-    peak: float
-    """The excess that is to come without it."""
+    now: Escape
+    after: Escape
 
-
-class Detour(NamedTuple):
-    """The move nearest to the plan's that avoids a loss."""
-
-    move: Array
-    loss: Loss
+    def is_due_to_move(self, *, is_imminent: bool) -> bool:
+        """A move is not blamed for a little of an excess that comes long after it."""
+        worse = self.after.peak - (1.0 if is_imminent else 1.02) * self.now.peak
+        return worse > _WITHIN or (self.after.on_brink and self.now.peak <= self.after.peak)
 
 
 class Escapes:
@@ -70,25 +69,66 @@ class Escapes:
         margins = np.array([[rest - low, high - rest] for rest in self._resting] + [[spans] * 2])
         self._reserves = np.clip(margins.min(axis=0) / 3, _LEAST_RESERVE * spans, _RESERVE * spans)
 
-    def detour(self, plan: Array, earlier: Array) -> Detour | None:
-        """None if the plan's move may stand. `earlier` is the last sample's plan, shifted."""
-        loss = self.greatest_loss(plan, earlier)
-        return self._give_way(plan[0], loss) if loss else None
+    def outlook(self, plan: Array, earlier: Array) -> list[Threat]:
+        """The limits for which the plan's move leaves no sure escape, the worst first.
 
-    def greatest_loss(self, plan: Array, earlier: Array) -> Loss | None:
-        """Of an escape that there is now, and that there would not be after the plan's move."""
-        losses = []
+        `earlier` is the last sample's plan, shifted.
+        """
+        threats = []
         for side in self._unproved(plan[:1]):
             after = self._best([plan[:1], plan], [plan[0], plan[-1]], side)
-            if after.is_sure:
-                continue
-            held = [self._core.problem.previous, earlier[-1]]
-            now = self._best([plan[:0], earlier[:-1]], held, side)
-            # A move cannot be blamed for an excess that comes long after it, whatever it is.
-            loss = after.peak - 1.02 * now.peak
-            if loss > _WITHIN or (after.on_brink and now.peak <= after.peak):
-                losses.append(Loss(loss, side, now, after.peak))
-        return max(losses, key=lambda loss: loss.size, default=None)
+            if not after.is_sure:
+                held = [self._core.problem.previous, earlier[-1]]
+                threats.append(
+                    Threat(side, self._best([plan[:0], earlier[:-1]], held, side), after)
+                )
+        return sorted(threats, key=lambda threat: -threat.after.peak)
+
+    def give_way(self, move: Array, threat: Threat) -> Array:
+        """The plan that begins as near to `move` as the escape allows, and then takes that."""
+        problem, side, escape = self._core.problem, threat.side, threat.now
+        (low, high, step), previous = problem.input_limits, problem.previous
+        plan = np.tile(escape.constant, (problem.horizon, 1))
+        plan[: len(escape.lead)] = escape.lead
+        plan[0] = np.clip(np.clip(plan[0], previous - step, previous + step), low, high)
+        lead = plan[: max(len(escape.lead), 1)]
+        if len(move) > 1:
+            lead[0] = self._with_fewest_inputs(move, lead, escape, side)
+        safe = lead[0].copy()
+        for _ in range(_HALVINGS if escape.is_sure else 0):
+            lead[0] = middle = (safe + move) / 2
+            # Holding the move itself lets the loop come right up to a limit that lies between
+            # two of the constants.
+            escapes = (lead, escape.constant), (lead[:1], middle)
+            is_sure = any(self._judge(rows, held, side, 0.0, 0.0).is_sure for rows, held in escapes)
+            safe, move = (middle, move) if is_sure else (safe, middle)
+        plan[0] = safe
+        return plan
+
+    def _with_fewest_inputs(self, move: Array, lead: Array, escape: Escape, side: int) -> Array:
+        """The escape's first move, but the plan's for each input that hardly bears on the limit."""
+
+        def danger(first: Array) -> float:
+            return self._danger(np.vstack([first, lead[1:]]), escape.constant, side)
+
+        first, least = lead[0], danger(lead[0])
+        allowed = least + (0.0 if escape.is_sure else _MINOR * max(danger(move) - least, 0))
+        for index in np.flatnonzero(first != move):
+            trial = np.where(np.arange(len(move)) == index, move, first)
+            first = trial if danger(trial) <= allowed + 1e-6 else first
+        return np.asarray(first)
+
+    def _danger(self, lead: Array, constant: Array, side: int) -> float:
+        """0 for a sure escape, up to 1 as its reserve is used, and beyond that 1 + its excess."""
+        escape = self._judge(lead, constant, side, math.inf)
+        if not escape.on_brink or escape.peak:
+            return 1 + escape.peak if escape.peak else 0.0
+        spare, too_much = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            share = (spare + too_much) / 2
+            holds = self._peak(lead, constant, side, share, _SMALLEST_CLIFF) <= _SMALLEST_CLIFF
+            spare, too_much = (share, too_much) if holds else (spare, share)
+        return 1 - spare
 
     def _unproved(self, move: Array) -> Iterator[int]:
         """The sides for which the constant that served last time does not."""
@@ -119,35 +159,24 @@ class Escapes:
     def _judge(
         self, lead: Array, constant: Array, side: int, bar: float, within: float = _WITHIN
     ) -> Escape:
-        def peak(reserves: int, bar: float = math.inf) -> float:
-            weakened, rows = self._weakened(constant, reserves), lead.copy()
-            if reserves:  # nor may the plan's later moves draw on the reserve
-                is_beyond = (lead[1:] - weakened) * (constant - weakened) > 0
-                rows[1:] = np.where(is_beyond, weakened, lead[1:])
-            return self._core.look_ahead(
-                rows, weakened, 1 - reserves * _RATE_RESERVE, self._reach, side, bar
-            )[side]
-
-        full, on_brink = peak(0, bar), False
-        if full <= bar and (weak := peak(1)) > max(full + _SMALLEST_CLIFF, KEPT):
-            # In a linear process the second step would add at least as much as the first.
-            on_brink = weak - full > 2 * (peak(2) - weak)
+        full, on_brink = self._peak(lead, constant, side, 0, bar), False
+        if full <= bar:
+            weak = self._peak(lead, constant, side, 1)
+            if weak > max(full + _SMALLEST_CLIFF, KEPT):
+                # In a linear process the second step would add at least as much as the first.
+                on_brink = weak - full > 2 * (self._peak(lead, constant, side, 2) - weak)
         return Escape(full if full > within else 0.0, on_brink, lead, constant)
 
-    def _weakened(self, constant: Array, reserves: int) -> Array:
+    def _peak(
+        self, lead: Array, constant: Array, side: int, reserves: float, bar: float = math.inf
+    ) -> float:
+        """With this many times the reserve left unused."""
+        weakened, haste = self._weakened(constant, reserves), 1 - reserves * _RATE_RESERVE
+        if reserves and len(lead) > 1:  # nor may the plan's later moves draw on it
+            is_beyond = (lead[1:] - weakened) * (constant - weakened) > 0
+            lead = np.vstack([lead[0], np.where(is_beyond, weakened, lead[1:])])
+        return self._core.look_ahead(lead, weakened, haste, self._reach, side, bar)[side]
+
+    def _weakened(self, constant: Array, reserves: float) -> Array:
         inwards = np.where(constant < self._middle, self._reserves[0], -self._reserves[1])
         return np.asarray(constant + reserves * inwards)
-
-    def _give_way(self, move: Array, loss: Loss) -> Detour:
-        problem, side, escape = self._core.problem, loss.side, loss.escape
-        (low, high, step), previous = problem.input_limits, problem.previous
-        lead = escape.lead.copy() if len(escape.lead) else escape.constant[None].copy()
-        safe = np.clip(np.clip(lead[0], previous - step, previous + step), low, high)
-        for _ in range(_HALVINGS if escape.is_sure else 0):
-            lead[0] = middle = (safe + move) / 2
-            # Holding the move itself lets the loop come right up to a limit that lies between
-            # two of the constants.
-            escapes = (lead, escape.constant), (lead[:1], middle)
-            is_sure = any(self._judge(rows, held, side, 0.0, 0.0).is_sure for rows, held in escapes)
-            safe, move = (middle, move) if is_sure else (safe, middle)
-        return Detour(safe, loss)

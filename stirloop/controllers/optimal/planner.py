@@ -15,7 +15,7 @@ from stirloop.base.arrays import Array
 from stirloop.controllers.law import LawError, Status
 from stirloop.controllers.optimal.constants import constant_inputs
 from stirloop.controllers.optimal.core import Core, Progress
-from stirloop.controllers.optimal.escape import Detour, Escapes
+from stirloop.controllers.optimal.escape import Escapes, Threat
 from stirloop.controllers.optimal.problem import KEPT, NO_SCORE, Score
 
 # The previous plan is as expected within this factor and margin of its cost, and of its excess.
@@ -23,8 +23,9 @@ _COST_FACTOR, _COST_MARGIN, _EXCESS_MARGIN = 4.0, 1e-3, 0.02
 _CONSTANT_STARTS = 2
 # A plan that has converged is given up only for one that is cheaper by this share.
 _CLEARLY = 1e-3
-# Far beyond the horizon, a smaller excess is within the error of the long steps.
-_FORESEEN = 10 * KEPT
+# Beyond the horizon, a smaller excess is within the error of the long steps. And since escapes are
+# only constants, one that the move has no part in is announced only if it is large.
+_FORESEEN, _FORESEEN_ANYWAY = 10 * KEPT, 0.1
 
 
 class Plan(NamedTuple):
@@ -46,8 +47,10 @@ class Planner:
         self._blocks = core.problem.blocks
         self._unblocked = self._blocks if max(self._blocks) == 1 else (1,) * core.problem.horizon
         self._escapes = escapes
-        self._nothing = self._best = Plan(NO_SCORE, core.plan, core.outputs, self._blocks)
+        self._nothing = Plan(NO_SCORE, core.plan.copy(), core.outputs.copy(), self._blocks)
+        self._best = self.chosen = self._nothing
         self._out_of_time: Callable[[], bool] = bool
+        self._is_late = False
         self.iterations = 0
         self.gave_way = False
         """Whether the last move is not the cheapest, so as to keep an escape."""
@@ -58,7 +61,9 @@ class Planner:
     def start(self) -> None:
         """Forget the past. Call it too when the inputs' limits have changed."""
         self._expected: Score | None = None
-        self._constants = np.zeros(0)
+        self._constants, self._follows_inputs = np.zeros(0), False
+        self._centre: Array | None = None
+        """The inputs when the constants were chosen. Where there are no limits, that matters."""
         self._turn, self._has_course = 0, False
 
     def solve(self, out_of_time: Callable[[], bool]) -> Status:
@@ -102,11 +107,17 @@ class Planner:
             return True
         plan = self._core.plan
         waiting = np.vstack([self._core.problem.previous, plan[1:]])
-        return self._escapes.greatest_loss(waiting, plan) is None
+        threats = self._escapes.outlook(waiting, plan)
+        return not any(threat.is_due_to_move(is_imminent=False) for threat in threats)
 
     def _begin(self, out_of_time: Callable[[], bool]) -> Array:
-        if not len(self._constants):
-            self._constants = constant_inputs(self._core.problem)
+        problem = self._core.problem
+        if self._centre is None or (
+            self._follows_inputs
+            and (np.abs(problem.previous - self._centre) > problem.spans / 2).any()
+        ):
+            self._constants, self._centre = constant_inputs(problem), problem.previous.copy()
+            self._follows_inputs = not np.isfinite(problem.input_limits[:2]).all()
             self._escapes.start(self._constants)
         self._best, self._out_of_time, self._is_late = self._nothing, out_of_time, False
         self.iterations, self.gave_way, self.foreseen = 0, False, None
@@ -198,6 +209,7 @@ class Planner:
             if converged and from_best:  # a plan on the way may be cheaper, by passing a limit
                 wins = not best.score.is_safer_than(score)
             elif from_best or blocks is self._blocks:
+                # The margin favours whichever of the two has converged.
                 wins = score.beats(best.score, _CLEARLY * (best.converged - converged))
             else:
                 wins = score.is_safer_than(best.score)
@@ -216,23 +228,38 @@ class Planner:
     def _conclude(self, earlier: Array, status: Status) -> Status:
         core = self._core
         self._expected = self._best.score
-        if self._escapes.sides and (detour := self._escapes.detour(self._best.inputs, earlier)):
-            self._take(detour)
+        for threat in self._escapes.outlook(self._best.inputs, earlier):
+            peaks = core.problem.peaks(self._best.outputs)
+            is_due = threat.is_due_to_move(is_imminent=peaks[threat.side] > _FORESEEN)
+            is_met = is_due and not self.gave_way and self._give_way(threat, peaks)
+            peak = (threat.now if is_met else threat.after).peak
+            if peak > (_FORESEEN if is_due else _FORESEEN_ANYWAY):
+                self.foreseen = self.foreseen or (threat.side, peak)
+        self.chosen = self._best
         core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
         return status if self._best.score.keeps_limits and not self.foreseen else Status.INFEASIBLE
 
-    def _take(self, detour: Detour) -> None:
-        """Plan again around that first move. The limits within the horizon come first."""
-        core, direct, loss = self._core, self._best, detour.loss
-        core.plan[:], core.plan[0] = direct.inputs, detour.move
-        if core.predict(self._unblocked, slopes=True, holds_first_move=True):
-            self._best = Plan(core.score, core.plan.copy(), core.outputs.copy(), self._unblocked)
-            if not self._is_late:
+    def _give_way(self, threat: Threat, peaks: Array) -> bool:
+        """Plan again around a safer first move, unless other limits lose more than this gains."""
+        core, direct = self._core, self._best
+        escape = self._escapes.give_way(direct.inputs[0], threat)
+        self._best = self._nothing
+        for start in (escape, np.vstack([escape[0], direct.inputs[1:]])):
+            self._try(start, self._unblocked)
+        core.plan[:] = self._best.inputs
+        if self._best is not self._nothing:
+            if not self._is_late and core.predict(
+                self._unblocked, slopes=True, holds_first_move=True
+            ):
                 self._descend(self._unblocked, from_best=True)
-            self.gave_way = not direct.score.is_safer_than(self._best.score)
+            harm = core.problem.peaks(self._best.outputs) - np.maximum(peaks, 0)
+            harm[threat.side] = 0
+            gain = threat.after.peak - threat.now.peak
+            if direct.score.keeps_limits:  # a sure excess now is worse than a likely one later
+                gain = min(gain / 10, _FORESEEN_ANYWAY)
+            self.gave_way = bool(harm.max() <= max(KEPT, gain))
         self._best = self._best if self.gave_way else direct
-        if (peak := loss.escape.peak if self.gave_way else loss.peak) > _FORESEEN:
-            self.foreseen = loss.side, peak
+        return self.gave_way
 
 
 def _rank(score: Score) -> tuple[float, float]:

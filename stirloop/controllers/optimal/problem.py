@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from stirloop.base.arrays import Array
 
 KEPT = 1e-3
@@ -42,6 +44,12 @@ class ControlProblem:
     @property
     def horizon(self) -> int:
         return len(self.goal)
+
+    def peaks(self, outputs: Array) -> Array:
+        """The highest excess on each side: over the lower limits, then over the upper ones."""
+        (low, high), seen = self.output_limits, outputs + self.offset
+        excesses = np.array([low - seen.min(axis=0), seen.max(axis=0) - high])
+        return np.asarray(excesses / self.limit_scales).ravel()
 
 
 class Score(NamedTuple):

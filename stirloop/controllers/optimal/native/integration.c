@@ -6,7 +6,8 @@
 
 #define EXPLICIT_REACH 1.2   /* the longest explicit step, in the fastest time constant */
 #define MOST_EXPLICIT_STEPS 10
-#define MOST_STEPS 20000
+#define MOST_STEPS 3000      /* in one interval */
+#define STEPS_PER_EASING 60  /* a model that chatters about a jump would never meet the accuracy */
 #define ERROR_OF_SIZE 4e-3   /* beside the error allowed on a state's change */
 #define GAMMA 0.25
 
@@ -194,7 +195,7 @@ static void begin_flow(Problem *p) {
     Flow *f = &p->scratch->flow;
     copy(f->x, p->state, NX);
     copy(f->u, p->inputs, NI);
-    f->step = NONE, f->accuracy = p->accuracy;
+    f->step = NONE;
 }
 
 static void apply(Problem *p, const double *inputs) {
@@ -231,10 +232,18 @@ static int take_step(Problem *p, double interval, double *left, int with_slopes)
     return 0;
 }
 
+/* Call it before each step of an interval. Returns whether that may be taken. */
+static int allow_step(Problem *p, int taken) {
+    Flow *f = &p->scratch->flow;
+    if (!taken) f->accuracy = p->accuracy;
+    else if (taken % STEPS_PER_EASING == 0) f->accuracy *= 4;
+    return taken < MOST_STEPS;
+}
+
 static int advance_sample(Problem *p, int with_slopes) {
     double left = p->sample_time;
-    for (int steps = 0; left > 0; steps++) {
-        if (steps == MOST_STEPS || !take_step(p, p->sample_time, &left, with_slopes)) return 0;
+    for (int taken = 0; left > 0; taken++) {
+        if (!allow_step(p, taken) || !take_step(p, p->sample_time, &left, with_slopes)) return 0;
     }
     return 1;
 }

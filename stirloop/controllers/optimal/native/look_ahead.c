@@ -5,6 +5,8 @@
 /* An ignition takes many steps, and neither its exact height nor what follows it matters. */
 #define FAR_BEYOND 0.1
 #define ROUGH_ACCURACY 0.1
+/* For an output that is still on its way to the limit where the solution ends. */
+#define UNKNOWN 5e-3
 
 typedef struct {
     double value[NY], rate[NY];
@@ -51,7 +53,7 @@ static void note_peaks(const Problem *p, const Trend *start, const Trend *end, d
 EXPORT void look_ahead(Problem *p, const double *lead, int followed, const double *target,
                        double haste, int reach, double *peaks, int watched, double bar) {
     double inputs[NU], before[NU];
-    int steps = 0;
+    int output = watched % NY, side = watched / NY;
     copy(before, p->previous, NU);
     EACH(n, 2 * NY) peaks[n] = -NONE;
     begin_flow(p);
@@ -66,17 +68,21 @@ EXPORT void look_ahead(Problem *p, const double *lead, int followed, const doubl
         }
         apply(p, inputs);
         Trend start = trend(p);
-        for (double interval = count * p->sample_time, left = interval; left > 0;) {
+        double interval = count * p->sample_time, left = interval;
+        for (int taken = 0; left > 0; taken++) {
+            Flow *f = &p->scratch->flow;
             double had = left;
-            if (++steps == MOST_STEPS || !take_step(p, interval, &left, 0)) return;
+            int is_allowed = allow_step(p, taken);
+            if (peaks[watched] > FAR_BEYOND) f->accuracy = MAX(f->accuracy, ROUGH_ACCURACY);
+            if (!is_allowed || !take_step(p, interval, &left, 0)) {
+                if ((side ? 1 : -1) * start.rate[output] > 0) peaks[watched] = MAX(peaks[watched], UNKNOWN);
+                return;
+            }
             Trend end = trend(p);
             note_peaks(p, &start, &end, had - left, left == 0, peaks);
             if (peaks[watched] > bar) return;
-            if (peaks[watched] > FAR_BEYOND) {
-                int output = watched % NY;
-                if (beyond(p, output, watched / NY, end.value[output]) < 0.9 * peaks[watched]) return;
-                p->scratch->flow.accuracy = ROUGH_ACCURACY;
-            }
+            int has_crested = beyond(p, output, side, end.value[output]) < 0.9 * peaks[watched];
+            if (peaks[watched] > FAR_BEYOND && has_crested) return;
             start = end;
         }
     }
