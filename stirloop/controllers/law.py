@@ -164,7 +164,12 @@ class Law(ABC, Generic[SettingsT]):
         """Raise InputError if the law cannot hold this setpoint."""
         design = self.design.exact or self.design
         if design.process and (trouble := design.operating.reach(setpoint).trouble):
-            self.design.warn(f"{trouble}; the loop will stop short of it")
+            outcome = "the loop will stop short of it"
+            if design.operating.instability(setpoint):
+                outcome = (
+                    "the process is unstable there, so it may run away with the input on its limit"
+                )
+            self.design.warn(f"{trouble}; {outcome}")
 
     def check_retuning(self, before: SettingsT) -> None:
         """Warn of what is suspect in going from that tuning to this one on a running plant."""

@@ -19,6 +19,18 @@ def test_moves_are_spread_so_that_a_long_horizon_can_follow_a_recipe():
     assert simulate(BATCH, "80 min", **loop, move_horizon=5)["Tr"].max() > 100
 
 
+def test_a_batchs_default_weights_come_from_what_it_can_really_do():
+    """By its slopes at the start, the feed could convert this charge many times over."""
+    rates = {"A": "-A * B", "B": "feed - A * B"}
+    inputs = {"feed": {"initial": 0, "min": 0, "max": 2}}
+    batch = model_tables(
+        rates, {"A": 1, "B": 0}, inputs, outputs={"X": "1 - A", "fed": "1 - A + B"}
+    )
+    loop = {"sample_time": "2 s", "setpoint": {"X": 0.8}, "manipulate": {"feed": {}}}
+    record = simulate(batch, "200 s", **LAG | loop, prediction_horizon=60)
+    assert 0.8 <= record["fed.true"][-1] < 0.9
+
+
 def test_move_blocks_give_the_textbook_law_with_those_columns():
     response = 2 * (1 - np.exp(-np.arange(1, 13) / 10))
     A = np.column_stack([np.r_[np.zeros(k), response[: 12 - k]] for k in (0, 2, 5)])

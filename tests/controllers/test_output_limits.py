@@ -59,8 +59,10 @@ def test_a_plan_that_ignites_in_prediction_is_not_followed(start, tuning):
 
 @pytest.mark.parametrize("iteration", ["secant", "fixed_point"])
 def test_the_papers_iterations_keep_the_limit_too(iteration):
-    _, T = closed_loop(run(EXOTHERMIC, **LOOP, iteration=iteration).controller(), HEATING, 40)
-    assert T.max() < 355.2
+    for start in (HEATING, {"CA": 0.87725, "T": 324.475}):
+        record = simulate(EXOTHERMIC, "2 min", {"initial": start}, **LOOP, iteration=iteration)
+        assert record["T"].max() < 355.1
+        assert set(record["mode"]) == {"auto"}
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -198,21 +200,50 @@ def test_a_narrow_zone_between_the_constants_that_are_tried_is_kept():
 
 
 def test_more_moves_than_the_tuning_gives_are_spent_on_a_limit():
-    """With one held move, z = 2 lagged u - u passes one of its limits, whichever move that is."""
-    plant = model_tables({"x": "u - x", "z": "4 * (2 * x - u - z)"}, {"x": 1, "z": 0})
-    keys = {"move_horizon": 1, "prediction_horizon": 8, "output_limits": {"z": [-0.2, 0.2]}}
-    record = simulate(
-        plant,
-        "0.5 s",
-        law="nonlinear_dmc",
-        sample_time="0.1 s",
-        setpoint={"x": 1},
-        manipulate={"u": {"min": -9, "max": 9}},
-        estimator="measured",
-        **keys,
+    """A held force that stops this mass within 0.6 m throws it back by more than 0.1 m."""
+    mass = model_tables({"x": "v", "v": "u"}, {"x": 0, "v": 1})
+    keys = {"move_horizon": 1, "prediction_horizon": 30, "output_limits": {"x": [-0.1, 0.6]}}
+    loop = LOOP | {"sample_time": "0.1 s", "setpoint": {"x": 0.3}, "manipulate": {"u": {}}}
+    record = simulate(mass, "4 s", **loop | keys)
+    assert -0.1 <= record["x"].min() <= record["x"].max() <= 0.6001
+    assert set(record["law.status"]) == {"ok"}
+
+
+@pytest.mark.parametrize("keys", [{}, {"prediction_horizon": 10}, {"law": "dmc"}])
+def test_a_slow_valve_on_a_tank_begins_to_close_in_time(keys):
+    tank = model_tables({"h": "(q - 1) / 60"}, {"h": 1}, {"q": {"initial": 1, "min": 0, "max": 3}})
+    loop = {"sample_time": "1 s", "setpoint": {"h": 4}, "manipulate": {"q": {"max_rate": 0.02}}}
+    record = simulate(tank, "400 s", **LOOP | loop | {"output_limits": {"h": {"max": 4.2}}} | keys)
+    assert 4 <= record["h"].max() <= 4.2005
+
+
+def test_a_limit_that_only_feedback_can_keep_does_not_bar_the_setpoint():
+    """Under any constant input, this oscillation grows without end."""
+    plant = model_tables(
+        {"x": "v", "v": "u - x + 0.3 * v"}, inputs={"u": {"initial": 0, "min": -5, "max": 5}}
     )
-    assert np.abs(record["z"]).max() < 0.2001
-    assert record["law.status"][0] == "ok"
+    loop = {"sample_time": "0.3 s", "setpoint": {"x": 1}, "manipulate": {"u": {}}}
+    record = simulate(plant, "40 s", **LOOP | loop | {"output_limits": {"x": {"max": 3}}})
+    assert record["x"][-1] == pytest.approx(1, abs=1e-3)
+    assert set(record["law.status"]) == {"ok"}
+
+
+def test_an_unstable_process_is_not_steered_to_where_its_input_cannot_hold_it():
+    """Beyond x = 1, nothing brings it back."""
+    plant = model_tables({"x": "x + u"}, inputs={"u": {"initial": 0, "min": -1, "max": 1}})
+    loop = {"sample_time": "0.1 s", "setpoint": {"x": 2}, "manipulate": {"u": {}}}
+    loaded = run(plant, "20 s", **LOOP | loop | {"output_limits": {"x": {"max": 1.5}}})
+    assert "may run away" in loaded.warnings[0]
+    assert 0.9 < loaded.simulate()["main"]["x"].max() < 1
+
+
+def test_giving_way_for_one_limit_does_not_set_off_a_runaway_past_another():
+    rates = {"T": EXOTHERMIC["derivatives"]["T"].replace("Tc", "Tj"), "Tj": "(Tc - Tj) / 0.1"}
+    model = EXOTHERMIC | {"states": EXOTHERMIC["states"] | {"Tj": 300}}
+    model["derivatives"] = EXOTHERMIC["derivatives"] | rates
+    loop = LOOP | {"output_limits": {"T": {"max": 355}, "Tj": {"min": 297}}}
+    record = simulate(model, "5 min", {"initial": {"CA": 0.877, "T": 324.5}}, **loop)
+    assert record["T"].max() < 355.5 and record["Tj"].min() > 296
 
 
 TWO_LAGS = model_tables({"y": "u - y", "z": "u - z + load"}, parameters={"load": 0})
@@ -249,6 +280,15 @@ def test_losing_that_reading_is_no_fault_and_a_program_need_not_give_it():
     moves = without.step({"y": 0, "u": 0.5}), given.step({"y": 0, "u": 0.5, "z": 0.9})
     assert [move.status for move in moves] == ["ok", "ok"]
     assert moves[0].inputs["u"] > 2 * moves[1].inputs["u"]
+
+
+def test_state_that_was_saved_without_that_reading_resumes():
+    """The first release did not read it."""
+    earlier = run(TWO_LAGS, **HELD_BACK | {"output_limits": {}}).controller()
+    earlier.step({"y": 0.2})
+    controller = run(TWO_LAGS, **HELD_BACK).controller()
+    controller._regulator.resume(earlier._regulator.save() | {"time": -0.5})
+    assert [controller.step({"y": 0.2, "z": 0.2}).status for _ in range(2)] == ["ok", "ok"]
 
 
 def test_a_slice_of_the_generated_reactors_stays_cool_with_the_plans_of_ipopt():

@@ -89,6 +89,8 @@ def summarise_file(
             raise InputError("is required; add [loops.NAME], or give the model alone", "loops")
     if plan.links:
         notes.append(f"In the recommended file {LINKS_LEFT_OUT}.")
+    if any(event.tuning for event in plan.settings.events):
+        notes.append("Events that change a tuning, `output_limits` included, are left out.")
     subjects = []
     for name, loop in plan.loops.items():
         report(f"studying {name}")

@@ -120,7 +120,7 @@ def _estimators(subject: Subject) -> Iterator[tuple[str, tuple[str, ...]]]:
     read = {*process.outputs, *table.get("measure", ())} - {*table.get("infer", ())}
     has_states = table.get("estimator") == "measured" or read >= {*process.model.state_names}
     correcting = "measured" if has_states and not process.deadtime else "ekf"
-    loads = tuple(name for name in process.model.parameter_names if name in subject.disturbed)
+    loads = tuple(name for name in process.parameters_that_matter if name in subject.disturbed)
     if correcting == "ekf" and 0 < len(loads) <= len(read) and not table.get("estimate"):
         yield "ekf", loads
     names = [correcting, "model"]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 import scipy.linalg
 
@@ -77,6 +78,15 @@ class Process:
             y: lie_derivatives(model, model.outputs[y], inputs, resting) for y in self.outputs
         }
         return {name: len(chain) - 1 if chain else None for name, chain in chains.items()}
+
+    @cached_property
+    def parameters_that_matter(self) -> list[str]:
+        """Those that reach the outputs."""
+        model, idle = self.model, self.operating.bystanders
+        rates = (rate for index, rate in enumerate(ca.vertsplit(model.rhs)) if index not in idle)
+        equations = ca.vertcat(model.output_vector(self.outputs), *rates)
+        symbols = zip(model.parameter_names, ca.vertsplit(model.p), strict=False)
+        return [name for name, symbol in symbols if ca.depends_on(equations, symbol)]
 
     @property
     def order(self) -> int:

@@ -74,7 +74,9 @@ class Subject:
         values = [process.initial.outputs[name], *(x[name] for x in process.setpoints if name in x)]
         size, move = max(map(abs, values)), max(values) - min(values)
         # Most of a temperature in kelvin is offset, which the inputs cannot move.
-        reach = min(size, max(self.swings[name], size / 10)) or self.swings[name] / 10
+        reach = min(size, max(self.swings[name], size / 10))
+        if min(values) <= 0:  # a scale that passes through zero says nothing by its values
+            reach = max(reach, self.swings[name] / 10)
         noise = _NOISE * max(reach, move)
         decade = 10.0 ** math.floor(math.log10(noise)) if noise else 0.0
         return float(f"{min(n * decade for n in (1, 2, 5, 10) if n * decade >= 0.99 * noise):.1g}")
@@ -104,7 +106,9 @@ def study(plan: Plan, loop: Blueprint, model: Model) -> Subject:
     process = Process(model, inputs, outputs, limits, setpoints, deadtime)
     disturbed = frozenset(name for event in plan.settings.events for name in event.plant)
     # A load is best met at once, but a design is no quicker than the file's own sampling.
-    pace = choose_pace(process, settings.sample_time + deadtime if disturbed else math.inf)
+    pace = choose_pace(
+        process, settings.sample_time + deadtime if disturbed else math.inf, plan.settings.duration
+    )
     measures = measure(process, time_constant(process, pace.response))
     findings = process, pace, measures, last_change, limited_outputs(settings), disturbed
     return Subject(loop.name, table, settings.sample_time, *findings)

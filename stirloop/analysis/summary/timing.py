@@ -26,7 +26,7 @@ class Pace:
     """The response if there were no load to meet."""
 
 
-def choose_pace(process: Process, for_loads: float = math.inf) -> Pace:
+def choose_pace(process: Process, for_loads: float = math.inf, duration: float = math.inf) -> Pace:
     """`for_loads` is the quickest response that the file's own disturbances call for."""
     linear, seconds = process.linear, process.model.seconds_per_unit
     if process.growth_rate:
@@ -38,6 +38,9 @@ def choose_pace(process: Process, for_loads: float = math.inf) -> Pace:
         response, why = lag / 2, f"half the process's own lag of {format_duration(lag)}"
     else:
         response, why = _without_steady_gain(process)
+    if process.kind is Kind.BATCH and duration < math.inf:
+        within = min(max(response, duration / 1000), duration / 40)
+        response, why = within, why if within == response else "what suits the length of the batch"
     unhurried = response
     if for_loads < response and not process.growth_rate:
         response, why = max(for_loads, response / _MOST_HURRY), "what the file's loads call for"

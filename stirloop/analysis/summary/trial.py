@@ -96,6 +96,7 @@ class _Judge:
         self._time = time = self._trace["time_s"]
         span = time[-1] - min(start, time[-1])
         self._half, self._quarter = (time >= time[-1] - share * span for share in (0.5, 0.25))
+        self._load_time = start if trial.upset.load and not draft.is_batch else 0.0
         self._at_end_only = draft.chosen[subject.name].law == "batch_target"
 
     def judge(self) -> bool:
@@ -151,10 +152,11 @@ class _Judge:
         trial, band = self._trial, self._draft.band(self._subject, name, self._noise)
         error = self._trace[f"{name}.setpoint"] - self._trace[f"{name}.true"]
         trial.final_error[name] = final = float(error[-1])
-        trial.settling_time_s[name] = settling_time(self._time, error, band)
         trial.iae[name] = float(np.trapezoid(np.abs(error), self._time))
         if trial.upset.adds_noise:  # that of one output also reaches the others
             band = max(3 * band, _NOISY_BAND * self._subject.swings[name])
+        settled = settling_time(self._time, error, band)
+        trial.settling_time_s[name] = max(settled - self._load_time, 0.0)
         if self._subject.name in trial.on_limit:
             is_moving = np.ptp(error[self._quarter]) > 2 * band and not self._draft.is_batch
             return f"{name} does not come to rest" if is_moving else ""

@@ -213,7 +213,10 @@ def reasons(summary: Summary, subject: Subject) -> Iterator[str]:
     yield from _linear_verdict(summary, subject)
     if summary.draft is None:
         if any(item.loop == subject.name for item in summary.rejected):
-            yield "Check the limits and the pairing, or measure more of the states."
+            more = (
+                "" if subject.table.get("estimator") == "measured" else ", or measure more states"
+            )
+            yield f"Check the limits and the pairing{more}."
         if process.kind is Kind.BATCH:
             yield 'For a value at the end of the batch, use law = "batch_target" with `until`.'
         return

@@ -16,6 +16,7 @@ from stirloop.controllers.law import Design, Law, Sample, Status
 from stirloop.controllers.optimal.core import Core
 from stirloop.controllers.optimal.escape import Escapes
 from stirloop.controllers.optimal.planner import Planner
+from stirloop.controllers.optimal.problem import KEPT
 from stirloop.models.kernel import cells
 from stirloop.models.linear import Linearizer
 from stirloop.models.steady import SteadyState
@@ -61,20 +62,30 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             linears.append(at_start)
         if not linears:
             raise InputError("the model has no finite slopes at its initial values", "initial")
+        ramp = tuning.ramp_samples(design.limits)
         samples = settings.prediction_horizon or max(
-            tuning.default_horizon(linears[0], step), settings.planned_samples
+            tuning.default_horizon(linears[0], step, ramp), settings.planned_samples
         )
         # A start-up may pass through instability, which would swamp the default weights.
         typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
         responses = np.array([tuning.step_response(item, step, samples) for item in typical])
+        if not places or any(map(tuning.integrates, linears)):
+            responses = tuning.within_reach(responses, design, names)
         longest = 1.5 * min(map(tuning.growth_time, linears)) / step
         self._objective = objective = Objective(settings, design, names, responses, longest)
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
-        reach = tuning.settling_samples(linears, step, samples)
+        reach = tuning.settling_samples(linears, step, samples, ramp)
         slots = [model.input_names.index(name) for name in design.manipulated]
-        escapes = Escapes(core, reach, [place.inputs[slots] for place in places])
+        is_unstable = any(item.is_unstable() for item in linears)
+        escapes = Escapes(core, reach, [place.inputs[slots] for place in places], is_unstable)
+        objective.take_limits(design.limits)
+        for place, linear in zip(places, linears, strict=False):
+            if not tuning.settles(linear):
+                self._check_escapes(escapes, place, slots)
+        if not places and tuning.rings_on(at_start):
+            escapes.sides = []
         self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None
         if settings.iteration != "newton":
@@ -86,6 +97,19 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         # A drift acts over the whole horizon, so a long one must learn it slowly.
         self.drift_gain = min(1.0, 2 / samples)
         self.memory = {"plan": self._plan}
+
+    def _check_escapes(self, escapes: Escapes, place: SteadyState, slots: list[int]) -> None:
+        """Where only feedback can keep a limit, to ask for a constant would bar the setpoint."""
+        sample, problem = self.sample, self._objective.problem
+        state, inputs = sample.state.copy(), sample.inputs.copy()
+        sample.state[:], sample.inputs[:] = place.state, place.inputs
+        problem.previous[:] = place.inputs[slots]
+        values = np.array([[place.outputs[name] for name in problem.outputs]])
+        low, high, _ = problem.input_limits
+        has_room = ((low < problem.previous) & (problem.previous < high)).all()
+        if has_room and problem.peaks(values).max() <= KEPT:
+            escapes.drop_those_lacking()
+        sample.state[:], sample.inputs[:] = state, inputs
 
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
         design = self.design
@@ -124,7 +148,10 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         if self._peterson:
             earlier = self._plan.copy()
             status, *self.diagnostics[:2] = self._peterson.solve(sample.out_of_time)
-            self.status = planner.vet(earlier, status, sample.out_of_time)
+            if status is Status.FALLBACK and self.settings.output_limits:
+                self.status = planner.solve(sample.out_of_time)  # a fault would not keep them
+            else:
+                self.status = planner.vet(earlier, status, sample.out_of_time)
         else:
             self.status = planner.solve(sample.out_of_time)
             self.diagnostics[0] = planner.iterations

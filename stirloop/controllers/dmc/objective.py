@@ -107,11 +107,13 @@ class Objective:
                 self._offset[index] = sample.offset[place]
         for index, value in enumerate(sample.limiter.previous):
             self._previous[index] = value
-        if sample.limiter.limits is self._limits:
-            return False
-        self._limits = sample.limiter.limits
-        self.problem.input_limits[:] = np.array([item[:3] for item in self._limits]).T
-        return True
+        if is_new := sample.limiter.limits is not self._limits:
+            self.take_limits(sample.limiter.limits)
+        return is_new
+
+    def take_limits(self, limits: tuple[InputLimits, ...]) -> None:
+        self._limits = limits
+        self.problem.input_limits[:] = np.array([item[:3] for item in limits]).T
 
     def describe(self, side: int, peak: float) -> str:
         """An entry of the problem's `peaks`, in words."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.controllers.dmc.dynamic_matrix import DenseProgram, unconstrained_gain
-from stirloop.controllers.law import Status
+from stirloop.controllers.law import LawError, Status
 from stirloop.controllers.optimal.core import Core
 
 # Below this share of the span, a move is too small to divide by.
@@ -61,7 +61,10 @@ class Peterson:
         updates: list[tuple[Array, Array]] = []
         for iteration in range(1, self._budget.iterations + 1):
             base = past + (disturbance * self._scales).reshape(past.shape)
-            levels = self._program.minimise(held, base, matrix)
+            try:
+                levels = self._program.minimise(held, base, matrix)
+            except LawError:  # the iteration has diverged
+                break
             plan[:] = np.repeat(levels, blocks, axis=0)
             if not core.predict(blocks):
                 break

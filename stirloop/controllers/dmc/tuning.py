@@ -1,5 +1,6 @@
 """What the model's linearisations say about a DMC tuning: its defaults and its stability."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -7,16 +8,26 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.controllers.dmc.dynamic_matrix import dynamic_matrix, unconstrained_gain
+from stirloop.controllers.law import Design
+from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.optimal.problem import ControlProblem
+from stirloop.models.integrator import IntegrationError, Integrator
+from stirloop.models.kernel import Kernel
 from stirloop.models.linear import LinearModel
 
 _SHORTEST_DEFAULT, _LONGEST_DEFAULT = 10, 200
-_LONGEST_REACH = 2000
+_POINTS, _FEW = 10, 2.0
+_LONGEST_REACH, _LONGEST_RAMP = 2000, 100_000
 
 
-def default_horizon(linear: LinearModel, step: float) -> int:
-    samples = 3 * min(_slowest_lag(linear), growth_time(linear)) / step
+def default_horizon(linear: LinearModel, step: float, ramp: int = 0) -> int:
+    """`ramp` is how many samples an input may take to cross its range."""
+    samples = max(3 * min(_slowest_lag(linear), growth_time(linear)) / step, ramp)
     return min(max(math.ceil(samples), _SHORTEST_DEFAULT), _LONGEST_DEFAULT)
+
+
+def ramp_samples(limits: Sequence[InputLimits]) -> int:
+    return max(math.ceil(min(item.span / item.step, _LONGEST_RAMP)) for item in limits)
 
 
 def growth_time(linear: LinearModel) -> float:
@@ -24,10 +35,28 @@ def growth_time(linear: LinearModel) -> float:
     return float(1 / linear.poles().real.max()) if linear.is_unstable() else math.inf
 
 
-def settling_samples(linears: Sequence[LinearModel], step: float, horizon: int) -> int:
+def settling_samples(linears: Sequence[LinearModel], step: float, horizon: int, ramp: int) -> int:
     """How long a constant input must keep a limit to be trusted to go on keeping it."""
     samples = 5 * max(map(_slowest_lag, linears)) / step
-    return max(3 * horizon, math.ceil(min(samples, _LONGEST_REACH)))
+    if any(map(integrates, linears)):
+        samples = _LONGEST_REACH
+    return 3 * ramp + max(3 * horizon, math.ceil(min(samples, _LONGEST_REACH)))
+
+
+def settles(linear: LinearModel) -> bool:
+    poles = linear.poles()
+    return bool(poles.real.max() < -1e-6 * np.abs(poles).max())
+
+
+def rings_on(linear: LinearModel) -> bool:
+    """Whether it has an oscillation that does not die away."""
+    poles = linear.poles()
+    return bool((poles.real > -1e-6 * np.abs(poles))[poles.imag > 0].any())
+
+
+def integrates(linear: LinearModel) -> bool:
+    sizes = np.abs(linear.poles())
+    return bool(sizes.min() <= 1e-6 * sizes.max())
 
 
 def _slowest_lag(linear: LinearModel) -> float:
@@ -44,6 +73,32 @@ def step_response(linear: LinearModel, step: float, horizon: int) -> Array:
     samples = math.ceil(min(math.log(10) * growth_time(linear) / step, horizon))
     response = _responses(linear, step, samples)[:, :, len(linear.a) :]
     return np.pad(response, ((0, horizon - samples), (0, 0), (0, 0)), mode="edge")
+
+
+def within_reach(response: Array, design: Design, names: Sequence[str]) -> Array:
+    """Step responses, cut to a few times what the model can really do from its initial state.
+
+    A batch's slopes at its start go on for ever, long after its conversion would be complete.
+    """
+    model, response = design.model, response.copy()
+    flow = Integrator(model, tolerance=1e-4)
+    outputs = model.function("outputs", [model.output_vector(names)])
+    observe = Kernel(outputs, [flow.state, flow.inputs, flow.parameters])
+    for index, (name, limits) in enumerate(zip(design.manipulated, design.limits, strict=True)):
+        if not np.isfinite(limits.high - limits.low):
+            continue
+        ends = np.zeros((2, _POINTS, len(names)))
+        with contextlib.suppress(IntegrationError):
+            for path, level in zip(ends, (limits.low, limits.high), strict=True):
+                flow.state[:], flow.inputs[:] = model.initial_state, model.initial_inputs
+                flow.inputs[model.input_names.index(name)] = level
+                for row in path:
+                    flow.advance(response.shape[1] * design.sample_time / _POINTS)
+                    row[:] = observe()[0]
+            most = _FEW * np.abs(ends[1] - ends[0]).max(axis=0) / limits.span
+            most = np.where(most > 0, most, np.inf)
+            response[..., index] = np.clip(response[..., index], -most, most)
+    return response
 
 
 def is_stable(linear: LinearModel, step: float, problem: ControlProblem) -> bool:

@@ -15,11 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stirloop.base.arrays import Array
+from stirloop.controllers.optimal.constants import constant_inputs
 from stirloop.controllers.optimal.core import Core
 from stirloop.controllers.optimal.problem import KEPT
 
 _RESERVE, _LEAST_RESERVE = 0.1, 0.01  # of an input's span
-_RATE_RESERVE = 0.25  # of its rate limit
+# Of its rate limit: what an escape may use, since a ramp at the very limit can mend no error.
+_HASTE, _RATE_RESERVE = 0.95, 0.2
 _SMALLEST_CLIFF = 0.05  # of a limit's scale
 _HALVINGS = 12
 _MINOR = 0.1  # of the harm that a whole move does
@@ -55,7 +57,8 @@ class Threat(NamedTuple):
 class Escapes:
     """`reach` is how many samples they must last. `resting` are the inputs at the setpoints."""
 
-    def __init__(self, core: Core, reach: int, resting: Sequence[Array]) -> None:
+    def __init__(self, core: Core, reach: int, resting: Sequence[Array], is_unstable: bool) -> None:
+        self._is_unstable = is_unstable
         self._core, self._reach, self._resting = core, reach, resting
         self.sides: list[int] = np.flatnonzero(np.isfinite(core.problem.output_limits)).tolist()
         self.start(np.zeros((1, len(core.problem.spans))))
@@ -69,13 +72,27 @@ class Escapes:
         margins = np.array([[rest - low, high - rest] for rest in self._resting] + [[spans] * 2])
         self._reserves = np.clip(margins.min(axis=0) / 3, _LEAST_RESERVE * spans, _RESERVE * spans)
 
-    def outlook(self, plan: Array, earlier: Array) -> list[Threat]:
+    def drop_those_lacking(self) -> None:
+        """Give up the limits that no constant keeps, with some reserve, from the present state."""
+        self.start(constant_inputs(self._core.problem))
+        at_once = self._core.plan[:0]
+        self.sides = [
+            side
+            for side in self.sides
+            if any(
+                max(self._peak(at_once, constant, side, n, _SMALLEST_CLIFF) for n in (0, 0.5))
+                <= _SMALLEST_CLIFF
+                for constant in self._constants
+            )
+        ]
+
+    def outlook(self, plan: Array, earlier: Array, besides: int = -1) -> list[Threat]:
         """The limits for which the plan's move leaves no sure escape, the worst first.
 
         `earlier` is the last sample's plan, shifted.
         """
         threats = []
-        for side in self._unproved(plan[:1]):
+        for side in self._unproved(plan[:1], besides):
             after = self._best([plan[:1], plan], [plan[0], plan[-1]], side)
             if not after.is_sure:
                 held = [self._core.problem.previous, earlier[-1]]
@@ -130,13 +147,13 @@ class Escapes:
             spare, too_much = (share, too_much) if holds else (spare, share)
         return 1 - spare
 
-    def _unproved(self, move: Array) -> Iterator[int]:
+    def _unproved(self, move: Array, besides: int) -> Iterator[int]:
         """The sides for which the constant that served last time does not."""
         peaks = [math.inf] * self._core.problem.output_limits.size
-        for side in self.sides:
+        for side in (side for side in self.sides if side != besides):
             if peaks[side] > _WITHIN and side in self._known:
                 found = self._core.look_ahead(
-                    move, self._known[side][1], 1 - _RATE_RESERVE, self._reach, side, _WITHIN
+                    move, self._known[side][1], _HASTE - _RATE_RESERVE, self._reach, side, _WITHIN
                 )
                 peaks = found if found[side] <= _WITHIN else peaks
             if peaks[side] > _WITHIN:
@@ -163,15 +180,18 @@ class Escapes:
         if full <= bar:
             weak = self._peak(lead, constant, side, 1)
             if weak > max(full + _SMALLEST_CLIFF, KEPT):
-                # In a linear process the second step would add at least as much as the first.
-                on_brink = weak - full > 2 * (self._peak(lead, constant, side, 2) - weak)
+                # In a stable linear process the second step would add as much as the first.
+                on_brink = self._is_unstable and weak - full > 1
+                on_brink = on_brink or weak - full > 2 * (
+                    self._peak(lead, constant, side, 2) - weak
+                )
         return Escape(full if full > within else 0.0, on_brink, lead, constant)
 
     def _peak(
         self, lead: Array, constant: Array, side: int, reserves: float, bar: float = math.inf
     ) -> float:
         """With this many times the reserve left unused."""
-        weakened, haste = self._weakened(constant, reserves), 1 - reserves * _RATE_RESERVE
+        weakened, haste = self._weakened(constant, reserves), _HASTE - reserves * _RATE_RESERVE
         if reserves and len(lead) > 1:  # nor may the plan's later moves draw on it
             is_beyond = (lead[1:] - weakened) * (constant - weakened) > 0
             lead = np.vstack([lead[0], np.where(is_beyond, weakened, lead[1:])])

@@ -26,6 +26,8 @@ _CLEARLY = 1e-3
 # Beyond the horizon, a smaller excess is within the error of the long steps. And since escapes are
 # only constants, one that the move has no part in is announced only if it is large.
 _FORESEEN, _FORESEEN_ANYWAY = 10 * KEPT, 0.1
+# The samples can miss the height of such a spike, so the least excess may not be the safest.
+_RUNAWAY = 0.5
 
 
 class Plan(NamedTuple):
@@ -228,10 +230,15 @@ class Planner:
     def _conclude(self, earlier: Array, status: Status) -> Status:
         core = self._core
         self._expected = self._best.score
-        for threat in self._escapes.outlook(self._best.inputs, earlier):
+        threats = self._escapes.outlook(self._best.inputs, earlier)
+        before = {threat.side: threat.after.peak for threat in threats}
+        for threat in threats:
             peaks = core.problem.peaks(self._best.outputs)
-            is_due = threat.is_due_to_move(is_imminent=peaks[threat.side] > _FORESEEN)
-            is_met = is_due and not self.gave_way and self._give_way(threat, peaks)
+            seen = peaks[threat.side]
+            if threat.after.peak <= seen + _FORESEEN and KEPT < seen < _RUNAWAY:
+                continue  # it is all within the horizon, where it was weighed against the others
+            is_due = threat.is_due_to_move(is_imminent=seen >= _RUNAWAY)
+            is_met = is_due and not self.gave_way and self._give_way(threat, peaks, before, earlier)
             peak = (threat.now if is_met else threat.after).peak
             if peak > (_FORESEEN if is_due else _FORESEEN_ANYWAY):
                 self.foreseen = self.foreseen or (threat.side, peak)
@@ -239,8 +246,13 @@ class Planner:
         core.plan[:], core.outputs[:] = self._best.inputs, self._best.outputs
         return status if self._best.score.keeps_limits and not self.foreseen else Status.INFEASIBLE
 
-    def _give_way(self, threat: Threat, peaks: Array) -> bool:
-        """Plan again around a safer first move, unless other limits lose more than this gains."""
+    def _give_way(
+        self, threat: Threat, peaks: Array, before: dict[int, float], earlier: Array
+    ) -> bool:
+        """Plan again around a safer first move, unless other limits lose more than this gains.
+
+        `peaks` are the plan's excesses within the horizon, and `before` those that come after it.
+        """
         core, direct = self._core, self._best
         escape = self._escapes.give_way(direct.inputs[0], threat)
         self._best = self._nothing
@@ -253,6 +265,10 @@ class Planner:
             ):
                 self._descend(self._unblocked, from_best=True)
             harm = core.problem.peaks(self._best.outputs) - np.maximum(peaks, 0)
+            for other in self._escapes.outlook(self._best.inputs, earlier, threat.side):
+                harm[other.side] = max(
+                    harm[other.side], other.after.peak - before.get(other.side, 0)
+                )
             harm[threat.side] = 0
             gain = threat.after.peak - threat.now.peak
             if direct.score.keeps_limits:  # a sure excess now is worse than a likely one later
