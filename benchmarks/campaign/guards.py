@@ -67,7 +67,7 @@ def _only_faults_of_others(facts: Facts) -> Facts:
 
 async def _all_at_once(stop: SafeStop, link: object, values: list[Any]) -> None:
     await asyncio.gather(*(stop._send(value, stop._time) for value in values))
-    await stop._see_through(None, [value for value in values if value.is_sent], 1.0)
+    await stop._see_through(None, [value for value in values if value.is_sent], 1.0, None)
 
 
 async def _taken_on_trust(stop: SafeStop, value: Any, time: float) -> None:

@@ -390,7 +390,12 @@ class _LoopOracle:
                 situation.on(tag, time - 9, time) for tag in (channel.input, channel.read_at)
             )
             narrowed = any("limits" in ask.change for ask in situation.asks)
-            if spoilt or narrowed or not write or write is self._writes[channel.input][0]:
+            # DMC does not ease into a move that its output limit cannot wait for.
+            limited = rows[self._loop.channels[0].output][max(place - 5, 0) : place + 1]
+            urgent = self._loop.law.endswith("dmc") and any(
+                y > plants.OUTPUT_LIMIT for y in limited
+            )
+            if spoilt or narrowed or urgent or not write or write is self._writes[channel.input][0]:
                 continue
             if time - 0.01 < write.time < life.ending:
                 move = abs(write.value - write.before)

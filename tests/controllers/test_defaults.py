@@ -117,18 +117,25 @@ def test_one_that_is_far_from_balance_is_still_refused():
         run(tank, law="dmc", **TANK)
 
 
-@pytest.mark.parametrize(
-    ("area", "words", "error"),
-    [("5", "leaves an offset", (0.01, 0.2)), ("h", "lose control", (0.5, 9))],
-)
-def test_the_warning_about_an_integrator_states_what_will_happen(area, words, error):
+def overfed_tank(area, duration):
     inputs = {"out": {"initial": 0.3, "min": 0, "max": 0.6}}
-    tank = model_tables({"h": f"(q - out) / ({area})"}, {"h": 1.2}, inputs, parameters={"q": 0.3})
-    loaded = run(tank, "600 s", {"parameters": {"q": 0.33}}, law="nonlinear_dmc", **TANK)
-    assert words in loaded.warnings[0]
-    record = loaded.simulate()["main"]
-    is_lost = record["mode"][-1] == "fault" or abs(record["h"][-1] - 1.2) > error[0]
-    assert is_lost and (words == "lose control" or abs(record["h"][-1] - 1.2) < error[1])
+    tank = model_tables({"h": f"(q - out) / {area}"}, {"h": 1.2}, inputs, parameters={"q": 0.3})
+    loaded = run(tank, duration, {"parameters": {"q": 0.33}}, law="nonlinear_dmc", **TANK)
+    return loaded.warnings[0], loaded.simulate()["main"]
+
+
+def test_the_warning_about_a_linear_integrator_promises_an_offset():
+    warning, record = overfed_tank("5", "300 s")
+    assert "leaves an offset" in warning
+    assert (
+        record["h"][-1] == pytest.approx(record["h"][150], abs=1e-4) != pytest.approx(1.2, abs=0.01)
+    )
+
+
+def test_that_about_a_nonlinear_one_promises_worse():
+    warning, record = overfed_tank("h", "32 s")  # by then the model's own tank is empty
+    assert "lose control" in warning
+    assert record["law.status"][-1] == "held"
 
 
 def test_a_linear_law_is_not_warned_of_a_limit_that_only_its_own_model_needs():

@@ -58,7 +58,7 @@ def test_a_quiet_run_has_the_keys_and_nothing_in_them(tmp_path):
 
 def test_a_limited_output_that_is_not_read_is_judged_by_the_model(tmp_path):
     keys = {"mode": "manual", "manual": {"u": 70}, "output_limits": {"hot": {"max": 120}}}
-    run = reactor("nonlinear_dmc", **keys)
+    run = reactor("nonlinear_dmc", infer=["hot"], **keys)
     run["model"]["outputs"] = {"hot": "2 * T"}
     recording = simulate(tmp_path, run)
     record = recording["heat"]

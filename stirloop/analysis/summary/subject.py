@@ -60,7 +60,12 @@ class Subject:
     def may_rest_on_limit(self) -> bool:
         """Unless it is known that the last setpoint has a steady state well within the limits."""
         reach = self.process.operating.reach(self.process.setpoints[-1])
-        if self.disturbed or reach.trouble or reach.point is None:
+        if (
+            self.disturbed
+            or reach.trouble
+            or reach.point is None
+            or self.process.operating.bystanders
+        ):
             return True
         values = reach.point.outputs
         return not all(

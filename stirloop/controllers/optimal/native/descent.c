@@ -70,7 +70,7 @@ EXPORT int improve(Problem *p) {
         EACH(j, p->block_count) copy(p->stages[j].trial, p->stages[j].point, NV);
         if (simulate(p, AS_GIVEN, 1, NONE, NONE).cost == NONE) return STUCK;
     }
-    double limit_weight = p->limit_weight * MAX(1, sqrt(now.cost));
+    double limit_weight = p->limit_weight * MAX(1, sqrt(now.cost)) / MAX(1, now.excess);
     solve_qp(p, limit_weight);
     Forecast expected = forecast(p);
     if (!IS_FINITE(expected.slope + expected.curvature + expected.excess + expected.size)) return STUCK;
@@ -104,5 +104,5 @@ EXPORT int improve(Problem *p) {
         int is_negligible = share * saving <= 1e-6 * now.cost + 1e-14 && share * relief <= 0.01 * p->kept;
         if (is_negligible && share * expected.size <= p->tolerance) return CONVERGED;
     }
-    return STUCK;
+    return is_safest && saving <= 1e-4 * now.cost + 1e-12 ? CONVERGED : STUCK;
 }
