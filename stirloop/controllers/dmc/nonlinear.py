@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
 from stirloop.base.settings import Count, Positive
 from stirloop.controllers.dmc import tuning
@@ -81,11 +82,12 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         is_unstable = any(item.is_unstable() for item in linears)
         escapes = Escapes(core, reach, [place.inputs[slots] for place in places], is_unstable)
         objective.take_limits(design.limits)
-        for place, linear in zip(places, linears, strict=False):
-            if not tuning.settles(linear):
-                self._check_escapes(escapes, place, slots)
-        if not places and tuning.rings_on(at_start):
-            escapes.sides = []
+        pairs = zip(places, linears, strict=False)
+        restless = [(p.state, p.inputs) for p, linear in pairs if not tuning.settles(linear)]
+        if not places and linears[0] is at_start and tuning.rings_on(at_start):
+            restless = [(model.initial_state, model.initial_inputs)]
+        for point in restless if escapes.sides else ():
+            self._check_escapes(escapes, *point, slots)
         self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None
         if settings.iteration != "newton":
@@ -98,18 +100,25 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         self.drift_gain = min(1.0, 2 / samples)
         self.memory = {"plan": self._plan}
 
-    def _check_escapes(self, escapes: Escapes, place: SteadyState, slots: list[int]) -> None:
+    def _check_escapes(
+        self, escapes: Escapes, state: Array, inputs: Array, slots: list[int]
+    ) -> None:
         """Where only feedback can keep a limit, to ask for a constant would bar the setpoint."""
-        sample, problem = self.sample, self._objective.problem
-        state, inputs = sample.state.copy(), sample.inputs.copy()
-        sample.state[:], sample.inputs[:] = place.state, place.inputs
-        problem.previous[:] = place.inputs[slots]
-        values = np.array([[place.outputs[name] for name in problem.outputs]])
-        low, high, _ = problem.input_limits
+        sample, problem, model = self.sample, self._objective.problem, self.design.model
+        outputs = model.function("outputs", [model.output_vector(problem.outputs)])
+        values = outputs(state, inputs, sample.parameters).full().T
+        (low, high, _), problem.previous[:] = problem.input_limits, inputs[slots]
         has_room = ((low < problem.previous) & (problem.previous < high)).all()
-        if has_room and problem.peaks(values).max() <= KEPT:
-            escapes.drop_those_lacking()
+        if not (has_room and problem.peaks(values).max() <= KEPT):
+            return  # the loop will not rest there
+        kept = sample.state.copy(), sample.inputs.copy()
         sample.state[:], sample.inputs[:] = state, inputs
+        for side in escapes.drop_those_lacking():
+            self.design.warn(
+                f"no constant input keeps {problem.outputs[side % len(problem.outputs)]} within its "
+                "limit, so a runaway that begins after prediction_horizon is not foreseen"
+            )
+        sample.state[:], sample.inputs[:] = kept
 
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
         design = self.design

@@ -72,19 +72,20 @@ class Escapes:
         margins = np.array([[rest - low, high - rest] for rest in self._resting] + [[spans] * 2])
         self._reserves = np.clip(margins.min(axis=0) / 3, _LEAST_RESERVE * spans, _RESERVE * spans)
 
-    def drop_those_lacking(self) -> None:
-        """Give up the limits that no constant keeps, with some reserve, from the present state."""
+    def drop_those_lacking(self) -> list[int]:
+        """Give up the sides that no constant keeps, with some reserve, from the present state."""
         self.start(constant_inputs(self._core.problem))
-        at_once = self._core.plan[:0]
-        self.sides = [
-            side
-            for side in self.sides
-            if any(
-                max(self._peak(at_once, constant, side, n, _SMALLEST_CLIFF) for n in (0, 0.5))
-                <= _SMALLEST_CLIFF
-                for constant in self._constants
+
+        def keeps(constant: Array, side: int) -> bool:
+            peaks = (
+                self._peak(self._core.plan[:0], constant, side, n, _SMALLEST_CLIFF)
+                for n in (0, 0.5)
             )
-        ]
+            return max(peaks) <= _SMALLEST_CLIFF
+
+        lacking = [s for s in self.sides if not any(keeps(c, s) for c in self._constants)]
+        self.sides = [side for side in self.sides if side not in lacking]
+        return lacking
 
     def outlook(self, plan: Array, earlier: Array, besides: int = -1) -> list[Threat]:
         """The limits for which the plan's move leaves no sure escape, the worst first.
