@@ -114,9 +114,10 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         kept = sample.state.copy(), sample.inputs.copy()
         sample.state[:], sample.inputs[:] = state, inputs
         for side in escapes.drop_those_lacking():
+            name = problem.outputs[side % len(problem.outputs)]
             self.design.warn(
-                f"no constant input keeps {problem.outputs[side % len(problem.outputs)]} within its "
-                "limit, so a runaway that begins after prediction_horizon is not foreseen"
+                f"no constant input keeps {name} within its limit, so a runaway that begins after "
+                "prediction_horizon is not foreseen"
             )
         sample.state[:], sample.inputs[:] = kept
 
