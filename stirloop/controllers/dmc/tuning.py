@@ -68,9 +68,9 @@ def _slowest_lag(linear: LinearModel) -> float:
 def step_response(linear: LinearModel, step: float, horizon: int) -> Array:
     """(horizon, outputs, inputs), starting one sample after the step, as a measure of size.
 
-    So an unstable one is held once it has grown tenfold, as no real process grows for ever.
+    So an unstable one is held once it has grown e-fold, as no real process grows for ever.
     """
-    samples = math.ceil(min(math.log(10) * growth_time(linear) / step, horizon))
+    samples = math.ceil(min(growth_time(linear) / step, horizon))
     response = _responses(linear, step, samples)[:, :, len(linear.a) :]
     return np.pad(response, ((0, horizon - samples), (0, 0), (0, 0)), mode="edge")
 
