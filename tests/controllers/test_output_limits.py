@@ -217,6 +217,22 @@ def test_a_slow_valve_on_a_tank_begins_to_close_in_time(keys):
     assert 4 <= record["h"].max() <= 4.2005
 
 
+@pytest.mark.parametrize("limits", [{"X": {"max": 0.9}}, {"fed": {"max": 0.9}}])
+def test_a_batch_is_fed_although_any_leak_would_pass_its_limit_in_the_end(limits):
+    rates, inputs = (
+        {"A": "-A * B", "B": "feed - A * B"},
+        {"feed": {"initial": 0, "min": 0, "max": 0.1}},
+    )
+    batch = model_tables(
+        rates, {"A": 1, "B": 0}, inputs, outputs={"X": "1 - A", "fed": "1 - A + B"}
+    )
+    loop = {"sample_time": "1 s", "setpoint": {"X": 1}, "manipulate": {"feed": {}}}
+    record = simulate(batch, "150 s", **LOOP | loop | {"output_limits": limits})
+    assert record["fed.true"][15] > 0.85
+    assert record["X.true"][-1] == pytest.approx(0.9, abs=2e-3)
+    assert set(record["law.status"]) == {"ok"}
+
+
 def test_a_limit_that_only_feedback_can_keep_does_not_bar_the_setpoint():
     """Under any constant input, this oscillation grows without end."""
     plant = model_tables(

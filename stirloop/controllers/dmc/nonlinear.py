@@ -1,5 +1,6 @@
 """Nonlinear dynamic matrix control (Peterson, Hernandez, Arkun and Schork 1992)."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -70,7 +71,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         # A start-up may pass through instability, which would swamp the default weights.
         typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
         responses = np.array([tuning.step_response(item, step, samples) for item in typical])
-        if not places or any(map(tuning.integrates, linears)):
+        if (integrates := any(map(tuning.integrates, linears))) or not places:
             responses = tuning.within_reach(responses, design, names)
         longest = 1.5 * min(map(tuning.growth_time, linears)) / step
         self._objective = objective = Objective(settings, design, names, responses, longest)
@@ -79,8 +80,8 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
         reach = tuning.settling_samples(linears, step, samples, ramp)
         slots = [model.input_names.index(name) for name in design.manipulated]
-        is_unstable = any(item.is_unstable() for item in linears)
-        escapes = Escapes(core, reach, [place.inputs[slots] for place in places], is_unstable)
+        resting, diverges = [p.inputs[slots] for p in places], longest < math.inf
+        escapes = Escapes(core, reach, resting, diverges=diverges, integrates=integrates)
         objective.take_limits(design.limits)
         pairs = zip(places, linears, strict=False)
         restless = [(p.state, p.inputs) for p, linear in pairs if not tuning.settles(linear)]

@@ -57,8 +57,11 @@ class Threat(NamedTuple):
 class Escapes:
     """`reach` is how many samples they must last. `resting` are the inputs at the setpoints."""
 
-    def __init__(self, core: Core, reach: int, resting: Sequence[Array], is_unstable: bool) -> None:
-        self._is_unstable = is_unstable
+    def __init__(
+        self, core: Core, reach: int, resting: Sequence[Array], *, diverges: bool, integrates: bool
+    ) -> None:
+        # Where a leak adds up for ever, a large excess is no sign of divergence.
+        self._diverges, self._integrates = diverges and not integrates, integrates
         self._core, self._reach, self._resting = core, reach, resting
         self.sides: list[int] = np.flatnonzero(np.isfinite(core.problem.output_limits)).tolist()
         self.start(np.zeros((1, len(core.problem.spans))))
@@ -182,7 +185,7 @@ class Escapes:
             weak = self._peak(lead, constant, side, 1)
             if weak > max(full + _SMALLEST_CLIFF, KEPT):
                 # In a stable linear process the second step would add as much as the first.
-                on_brink = self._is_unstable and weak - full > 1
+                on_brink = self._diverges and weak - full > 1
                 on_brink = on_brink or weak - full > 2 * (
                     self._peak(lead, constant, side, 2) - weak
                 )
@@ -200,4 +203,6 @@ class Escapes:
 
     def _weakened(self, constant: Array, reserves: float) -> Array:
         inwards = np.where(constant < self._middle, self._reserves[0], -self._reserves[1])
+        if self._integrates:  # a feed that is shut is shut, whatever the model's errors
+            inwards[constant == 0] = 0
         return np.asarray(constant + reserves * inwards)
