@@ -1,26 +1,20 @@
 """Nonlinear dynamic matrix control (Peterson, Hernandez, Arkun and Schork 1992)."""
 
-import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
-from stirloop.base.arrays import Array
-from stirloop.base.errors import InputError
 from stirloop.base.settings import Count, Positive
 from stirloop.controllers.dmc import tuning
 from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.peterson import Budget, Peterson
+from stirloop.controllers.dmc.places import Places
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Law, Sample, Status
 from stirloop.controllers.optimal.core import Core
-from stirloop.controllers.optimal.escape import Escapes
 from stirloop.controllers.optimal.planner import Planner
-from stirloop.controllers.optimal.problem import KEPT
 from stirloop.models.kernel import cells
-from stirloop.models.linear import Linearizer
 from stirloop.models.steady import SteadyState
 
 _NEWTON_BUDGET = Budget(iterations=50, tolerance=1e-4)
@@ -52,44 +46,20 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
 
     def __init__(self, settings: NonlinearDmcSettings, design: Design, sample: Sample) -> None:
         super().__init__(settings, design, sample)
-        model, step = design.model, design.model_step
-        names = predicted_outputs(settings, design, model.output_names)
-        self._linearizer = Linearizer(model, design.manipulated, names)
-        # A loop whose setpoint is beyond a limit will rest at that limit.
-        setpoints = [_within(item, settings.output_limits) for item in design.setpoints]
-        places = design.operating.settled(setpoints)[:20]
-        linears = [self._linearizer.at(place.state, place.inputs) for place in places]
-        at_start = self._linearizer.at(model.initial_state, model.initial_inputs)
-        if np.isfinite(np.block([[at_start.a, at_start.b], [at_start.c, at_start.d]])).all():
-            linears.append(at_start)
-        if not linears:
-            raise InputError("the model has no finite slopes at its initial values", "initial")
-        ramp = tuning.ramp_samples(design.limits)
+        names = predicted_outputs(settings, design, design.model.output_names)
+        places = Places(design, names, settings.output_limits)
+        self._linearizer = places.linearizer
         samples = settings.prediction_horizon or max(
-            tuning.default_horizon(linears[0], step, ramp), settings.planned_samples
+            places.default_horizon, settings.planned_samples
         )
-        # A start-up may pass through instability, which would swamp the default weights.
-        typical = [item for item in linears if item is linears[0] or not item.is_unstable()]
-        responses = np.array([tuning.step_response(item, step, samples) for item in typical])
-        if (integrates := any(map(tuning.integrates, linears))) or not places:
-            responses = tuning.within_reach(responses, design, names)
-        longest = 1.5 * min(map(tuning.growth_time, linears)) / step
-        self._objective = objective = Objective(settings, design, names, responses, longest)
+        responses = places.step_responses(samples)
+        self._objective = objective = Objective(
+            settings, design, names, responses, places.longest_move
+        )
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
-        reach = tuning.settling_samples(linears, step, samples, ramp)
-        slots = [model.input_names.index(name) for name in design.manipulated]
-        resting, diverges = [p.inputs[slots] for p in places], longest < math.inf
-        escapes = Escapes(core, reach, resting, diverges=diverges, integrates=integrates)
-        objective.take_limits(design.limits)
-        pairs = zip(places, linears, strict=False)
-        restless = [(p.state, p.inputs) for p, linear in pairs if not tuning.settles(linear)]
-        if not places and linears[0] is at_start and tuning.rings_on(at_start):
-            restless = [(model.initial_state, model.initial_inputs)]
-        for point in restless if escapes.sides else ():
-            self._check_escapes(escapes, *point, slots)
-        self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
+        self._planner = Planner(core, places.escapes(core), budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None
         if settings.iteration != "newton":
             secant = settings.iteration == "secant"
@@ -100,27 +70,6 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         # A drift acts over the whole horizon, so a long one must learn it slowly.
         self.drift_gain = min(1.0, 2 / samples)
         self.memory = {"plan": self._plan}
-
-    def _check_escapes(
-        self, escapes: Escapes, state: Array, inputs: Array, slots: list[int]
-    ) -> None:
-        """Where only feedback can keep a limit, to ask for a constant would bar the setpoint."""
-        sample, problem, model = self.sample, self._objective.problem, self.design.model
-        outputs = model.function("outputs", [model.output_vector(problem.outputs)])
-        values = outputs(state, inputs, sample.parameters).full().T
-        (low, high, _), problem.previous[:] = problem.input_limits, inputs[slots]
-        has_room = ((low < problem.previous) & (problem.previous < high)).all()
-        if not (has_room and problem.peaks(values).max() <= KEPT):
-            return  # the loop will not rest there
-        kept = sample.state.copy(), sample.inputs.copy()
-        sample.state[:], sample.inputs[:] = state, inputs
-        for side in escapes.drop_those_lacking():
-            name = problem.outputs[side % len(problem.outputs)]
-            self.design.warn(
-                f"no constant input keeps {name} within its limit, so a runaway that begins after "
-                "prediction_horizon is not foreseen"
-            )
-        sample.state[:], sample.inputs[:] = kept
 
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
         design = self.design
@@ -184,12 +133,3 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
     def prediction(self) -> dict[str, Any]:
         chosen = self._planner.chosen  # the core's arrays may be in use on another thread
         return self._objective.display(chosen.inputs, chosen.outputs)
-
-
-def _within(
-    setpoint: Mapping[str, float], limits: Mapping[str, tuple[float, float]]
-) -> dict[str, float]:
-    return {
-        name: min(max(value, limits[name][0]), limits[name][1]) if name in limits else value
-        for name, value in setpoint.items()
-    }

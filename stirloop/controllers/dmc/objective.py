@@ -90,7 +90,7 @@ class Objective:
         """For each output, how far ahead each predicted sample will be seen."""
         self._offset, self._previous = cells(problem.offset), cells(problem.previous)
         self._constant_goal: list[float] | None = None
-        self._limits: tuple[InputLimits, ...] = ()
+        self._take_limits(design.limits)
 
     def refresh(self, sample: Sample) -> bool:
         """Take the setpoints, offsets and last command. Returns whether the limits are new."""
@@ -108,10 +108,10 @@ class Objective:
         for index, value in enumerate(sample.limiter.previous):
             self._previous[index] = value
         if is_new := sample.limiter.limits is not self._limits:
-            self.take_limits(sample.limiter.limits)
+            self._take_limits(sample.limiter.limits)
         return is_new
 
-    def take_limits(self, limits: tuple[InputLimits, ...]) -> None:
+    def _take_limits(self, limits: tuple[InputLimits, ...]) -> None:
         self._limits = limits
         self.problem.input_limits[:] = np.array([item[:3] for item in limits]).T
 

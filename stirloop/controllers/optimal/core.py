@@ -62,7 +62,7 @@ class Core:
         capacity.require_at_most(
             entries, capacity.PREDICTION_ENTRIES, "slopes", "prediction_horizon"
         )
-        self.problem = problem
+        self.problem, self.tolerance = problem, tolerance
         self.plan = np.zeros((horizon, inputs))
         self.outputs = np.zeros((horizon, outputs))
         """The model's, after each sample of the last plan that was within its bars."""

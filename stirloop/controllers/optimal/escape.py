@@ -75,8 +75,8 @@ class Escapes:
         margins = np.array([[rest - low, high - rest] for rest in self._resting] + [[spans] * 2])
         self._reserves = np.clip(margins.min(axis=0) / 3, _LEAST_RESERVE * spans, _RESERVE * spans)
 
-    def drop_those_lacking(self) -> list[int]:
-        """Give up the sides that no constant keeps, with some reserve, from the present state."""
+    def lacking(self) -> list[int]:
+        """The sides that no constant keeps, with some reserve, from the present state."""
         self.start(constant_inputs(self._core.problem))
 
         def keeps(constant: Array, side: int) -> bool:
@@ -86,9 +86,7 @@ class Escapes:
             )
             return max(peaks) <= _SMALLEST_CLIFF
 
-        lacking = [s for s in self.sides if not any(keeps(c, s) for c in self._constants)]
-        self.sides = [side for side in self.sides if side not in lacking]
-        return lacking
+        return [s for s in self.sides if not any(keeps(c, s) for c in self._constants)]
 
     def outlook(self, plan: Array, earlier: Array, besides: int = -1) -> list[Threat]:
         """The limits for which the plan's move leaves no sure escape, the worst first.

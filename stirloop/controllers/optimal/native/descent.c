@@ -1,4 +1,4 @@
-/* One iteration of sequential quadratic programming, with a line search on cost + penalty * excess. */
+/* One step of sequential quadratic programming, with a line search on cost + penalty * excess. */
 
 enum { IMPROVED, CONVERGED, STUCK }; /* as `Progress` in core.py */
 
@@ -73,7 +73,8 @@ EXPORT int improve(Problem *p) {
     double limit_weight = p->limit_weight * MAX(1, sqrt(now.cost)) / MAX(1, now.excess);
     solve_qp(p, limit_weight);
     Forecast expected = forecast(p);
-    if (!IS_FINITE(expected.slope + expected.curvature + expected.excess + expected.size)) return STUCK;
+    double any = expected.slope + expected.curvature + expected.excess + expected.size;
+    if (!IS_FINITE(any)) return STUCK;
 
     /* With the multipliers' norm as the penalty, the QP's step is sure to lead downhill. */
     double relief = now.excess - expected.excess, saving = -expected.slope - expected.curvature / 2;
@@ -87,9 +88,9 @@ EXPORT int improve(Problem *p) {
         if (finish(p) || saving <= 1e-4 * now.cost + 1e-12) return CONVERGED;
     }
 
-    double share = 1;
+    double share = 1, excess_bar = now.excess + MOST_NEW_EXCESS;
     EACH(attempt, MOST_BACKTRACKS) {
-        Score trial = simulate(p, share, !attempt, 4 * present + 1e-12, now.excess + MOST_NEW_EXCESS);
+        Score trial = simulate(p, share, !attempt, 4 * present + 1e-12, excess_bar);
         double fall = trial.cost < NONE ? present - merit(p, trial) : -NONE;
         if (fall > 0.02 * share * promised && fall > 0) {
             adopt(p, trial, !attempt);
@@ -101,7 +102,8 @@ EXPORT int improve(Problem *p) {
         double lowest = fall > -NONE ? tangent / (2 * (tangent - fall)) : 0.25;
         share *= lowest > 0.5 ? 0.5 : lowest > 0.1 ? lowest : 0.1;
         /* At a corner of the model, or within the integration's error, no step helps. */
-        int is_negligible = share * saving <= 1e-6 * now.cost + 1e-14 && share * relief <= 0.01 * p->kept;
+        int is_negligible = share * saving <= 1e-6 * now.cost + 1e-14;
+        is_negligible &= share * relief <= 0.01 * p->kept;
         if (is_negligible && share * expected.size <= p->tolerance) return CONVERGED;
     }
     return is_safest && saving <= 1e-4 * now.cost + 1e-12 ? CONVERGED : STUCK;

@@ -75,7 +75,8 @@ EXPORT void look_ahead(Problem *p, const double *lead, int followed, const doubl
             int is_allowed = allow_step(p, taken);
             if (peaks[watched] > FAR_BEYOND) f->accuracy = MAX(f->accuracy, ROUGH_ACCURACY);
             if (!is_allowed || !take_step(p, interval, &left, 0)) {
-                if ((side ? 1 : -1) * start.rate[output] > 0) peaks[watched] = MAX(peaks[watched], UNKNOWN);
+                int is_nearing = (side ? 1 : -1) * start.rate[output] > 0;
+                if (is_nearing) peaks[watched] = MAX(peaks[watched], UNKNOWN);
                 return;
             }
             Trend end = trend(p);

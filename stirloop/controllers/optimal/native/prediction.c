@@ -13,7 +13,8 @@ static void score_sample(const Problem *p, int k, Score *score) {
         score->cost += error * error / 2;
         EACH(side, 2) {
             double excess = beyond(p, o, side, value);
-            if (excess > 0) score->excess += excess * excess, score->peak = MAX(score->peak, excess);
+            if (excess > 0) score->excess += excess * excess;
+            if (excess > score->peak) score->peak = excess;
         }
     }
 }
@@ -67,7 +68,8 @@ static void limit_stage(Problem *p, int j, Score *score) {
 
 /* Runs the stages' trial inputs AS_GIVEN or ON_COURSE, or a positive `share` of the QP's step. It
    gives up, with a cost of NONE, once a bar is passed or the model has no solution. */
-static Score simulate(Problem *p, double share, int with_slopes, double cost_bar, double excess_bar) {
+static Score simulate(Problem *p, double share, int with_slopes, double cost_bar,
+                      double excess_bar) {
     Flow *f = &p->scratch->flow;
     Score score = {0, 0, 0}, failure = {NONE, NONE, NONE};
     int k = 0;

@@ -74,7 +74,8 @@ static void release_rows(Problem *p) {
 static void release_double_pins(Problem *p) {
     EACH(j, p->block_count) EACH(i, NU) {
         Row *level = &p->stages[j].levels[i], *move = &p->stages[j].moves[i];
-        if (level->pinned && move->pinned) (level->overstep > move->overstep ? move : level)->pinned = 0;
+        Row *weaker = level->overstep > move->overstep ? move : level;
+        if (level->pinned && move->pinned) weaker->pinned = 0;
     }
 }
 
@@ -125,7 +126,8 @@ static double interior_direction(Problem *p) {
     EACH(n, p->limit_count) {
         Limit *limit = &p->limits[n];
         double slack = limit->slack, multiplier = limit->multiplier;
-        double next = barrier_weight(limit) * (overstep(limit) + slack + limit->centre / multiplier);
+        double reach = overstep(limit) + slack + limit->centre / multiplier;
+        double next = barrier_weight(limit) * reach;
         limit->multiplier_change = next - multiplier;
         limit->slack_change = (limit->centre - slack * next) / multiplier;
         if (limit->slack_change < 0) share = MIN(share, -slack / limit->slack_change);

@@ -80,7 +80,8 @@ static void factorise(Problem *p) {
         /* D - D (H + D)^-1 D is written H (H + D)^-1 D, which a stiff D does not cancel away. */
         EACH(a, NU) EACH(b, NU) {
             int soft = stiffness[a] < stiffness[b] ? a : b, stiff = a + b - soft;
-            EACH(i, NU) to_go[NX + a][NX + b] += hessian[NX + stiff][NX + i] * stage->gain[i][NX + soft];
+            double *row = &hessian[NX + stiff][NX];
+            EACH(i, NU) to_go[NX + a][NX + b] += row[i] * stage->gain[i][NX + soft];
         }
         EACH(v, NV) EACH(w, MIN(v, NX)) to_go[v][w] = to_go[w][v];
     }
@@ -112,7 +113,7 @@ static void sweep_back(Problem *p) {
         cholesky_solve(stage->factor, stage->feedforward);
         copy(to_go, slope, NV);
         EACH(i, NU) add(to_go, stage->feedforward[i], stage->curvature[i]);
-        /* The level and the move pull equally. The softer of the two tells that without rounding. */
+        /* The level and the move pull equally. The softer of the two has less rounding. */
         EACH(i, NU) {
             double change = stage->feedforward[i];
             const Row *level = &stage->levels[i];
@@ -141,7 +142,8 @@ static void solve_rows(Problem *p) {
         EACH(i, NU) {
             double moved = p->move_weights[i] * p->move_weights[i] * stage->moves[i].value;
             double pull = stage->slope[i] + dot(stage->curvature[i], stage->step);
-            stage->levels[i].reaction = stage->moves[i].reaction = -pull - move_pull(p, j, i) - moved;
+            pull += move_pull(p, j, i) + moved;
+            stage->levels[i].reaction = stage->moves[i].reaction = -pull;
         }
         for (int last = k + p->blocks[j]; k < last; k++) EACH(o, NY) {
             p->samples[k].rows[o].value = dot(p->samples[k].slopes[o], stage->step);

@@ -1,0 +1,99 @@
+"""Where a DMC loop will work, and what follows from that for its defaults and its escapes."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from stirloop.base.arrays import Array
+from stirloop.base.errors import InputError
+from stirloop.controllers.dmc import tuning
+from stirloop.controllers.law import Design, Sample
+from stirloop.controllers.limits import Limiter
+from stirloop.controllers.optimal.core import Core
+from stirloop.controllers.optimal.escape import Escapes
+from stirloop.controllers.optimal.problem import KEPT
+from stirloop.models.linear import Linearizer
+
+_MOST_STEADY_STATES = 20
+_LONGEST_MOVE = 1.5  # in the time in which an upset grows e-fold
+
+
+class Places:
+    """The model linearised at the setpoints' steady states, and then at its initial values."""
+
+    def __init__(
+        self, design: Design, names: Sequence[str], limits: Mapping[str, tuple[float, float]]
+    ) -> None:
+        model = design.model
+        self._design, self._names = design, names
+        self._slots = [model.input_names.index(name) for name in design.manipulated]
+        self.linearizer = Linearizer(model, design.manipulated, names)
+        # A loop whose setpoint is beyond a limit will rest at that limit.
+        setpoints = [
+            {n: float(np.clip(y, *limits[n])) if n in limits else y for n, y in item.items()}
+            for item in design.setpoints
+        ]
+        self._steady = design.operating.settled(setpoints)[:_MOST_STEADY_STATES]
+        self._linears = [self.linearizer.at(point.state, point.inputs) for point in self._steady]
+        start = self.linearizer.at(model.initial_state, model.initial_inputs)
+        if np.isfinite(np.block([[start.a, start.b], [start.c, start.d]])).all():
+            self._linears.append(start)
+        if not self._linears:
+            raise InputError("the model has no finite slopes at its initial values", "initial")
+        self._ramp = tuning.ramp_samples(design.limits)
+        self._integrates = any(map(tuning.integrates, self._linears))
+        growth_time = min(map(tuning.growth_time, self._linears))
+        self.longest_move = _LONGEST_MOVE * growth_time / design.model_step
+        self.default_horizon = tuning.default_horizon(
+            self._linears[0], design.model_step, self._ramp
+        )
+
+    def step_responses(self, horizon: int) -> Array:
+        first, *others = self._linears
+        # A start-up may pass through instability, which would swamp the default weights.
+        typical = [first, *(item for item in others if not item.is_unstable())]
+        step = self._design.model_step
+        responses = np.array([tuning.step_response(item, step, horizon) for item in typical])
+        if self._integrates or not self._steady:
+            return tuning.within_reach(responses, self._design, self._names)
+        return responses
+
+    def escapes(self, core: Core) -> Escapes:
+        """Where only feedback can keep a limit, to ask for a constant would bar the setpoint."""
+        escapes, names = self._escapes(core), self._names
+        for state, inputs in self._restless() if escapes.sides else ():
+            for side in set(self._without_escape(core, state, inputs)) & set(escapes.sides):
+                escapes.sides.remove(side)
+                self._design.warn(
+                    f"no constant input keeps {names[side % len(names)]} within its limit, so a "
+                    "runaway that begins after prediction_horizon is not foreseen"
+                )
+        return escapes
+
+    def _escapes(self, core: Core) -> Escapes:
+        step, horizon = self._design.model_step, core.problem.horizon
+        reach = tuning.settling_samples(self._linears, step, horizon, self._ramp)
+        resting = [point.inputs[self._slots] for point in self._steady]
+        diverges = self.longest_move < math.inf
+        return Escapes(core, reach, resting, diverges=diverges, integrates=self._integrates)
+
+    def _restless(self) -> list[tuple[Array, Array]]:
+        """The states and inputs at which the process does not stay by itself."""
+        model, pairs = self._design.model, zip(self._steady, self._linears, strict=False)
+        if not self._steady and tuning.rings_on(self._linears[0]):
+            return [(model.initial_state, model.initial_inputs)]
+        return [(point.state, point.inputs) for point, item in pairs if not tuning.settles(item)]
+
+    def _without_escape(self, core: Core, state: Array, inputs: Array) -> list[int]:
+        design, problem, model = self._design, core.problem, self._design.model
+        outputs = model.function("outputs", [model.output_vector(self._names)])
+        values = outputs(state, inputs, model.parameter_values).full().T
+        (low, high, _), problem.previous[:] = problem.input_limits, inputs[self._slots]
+        has_room = ((low < problem.previous) & (problem.previous < high)).all()
+        if not (has_room and problem.peaks(values).max() <= KEPT):
+            return []  # the loop will not rest there
+        # During a retuning, the loop's own sample is in use on another thread.
+        sample = Sample(design, model, Limiter(design.limits, 0))
+        sample.state[:], sample.inputs[:] = state, inputs
+        return self._escapes(Core(problem, design, sample, core.tolerance)).lacking()
