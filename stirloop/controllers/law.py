@@ -138,6 +138,8 @@ class Law(ABC, Generic[SettingsT]):
         self.status = Status.OK
         self.reason = ""
         """With the status INFEASIBLE: which limit will be broken, and by how much."""
+        self.caution = ""
+        """Why it is keeping back from its setpoints, if that has lasted. It is an alarm's text."""
         self.is_urgent = False
         """Whether a limit would be at risk if the loop eased into this move, as at a transfer."""
         self.diagnostics = [np.nan] * len(self.diagnostic_names)

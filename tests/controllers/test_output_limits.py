@@ -250,7 +250,9 @@ def test_an_unstable_process_is_not_steered_to_where_its_input_cannot_hold_it():
     loop = {"sample_time": "0.1 s", "setpoint": {"x": 2}, "manipulate": {"u": {}}}
     loaded = run(plant, "20 s", **LOOP | loop | {"output_limits": {"x": {"max": 1.5}}})
     assert "may run away" in loaded.warnings[0]
-    assert 0.9 < loaded.simulate()["main"]["x"].max() < 1
+    recording = loaded.simulate()
+    assert 0.9 < recording["main"]["x"].max() < 1
+    assert [e.data["name"] for e in recording.events if e.kind == "alarm"] == ["giving_way"]
 
 
 def test_giving_way_for_one_limit_does_not_set_off_a_runaway_past_another():

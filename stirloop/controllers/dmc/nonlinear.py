@@ -18,6 +18,7 @@ from stirloop.models.kernel import cells
 from stirloop.models.steady import SteadyState
 
 _NEWTON_BUDGET = Budget(iterations=50, tolerance=1e-4)
+_OFTEN = 0.3
 _PETERSON_BUDGET = Budget(iterations=100, tolerance=1e-9)
 
 
@@ -59,7 +60,9 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
-        self._planner = Planner(core, places.escapes(core), budget.iterations, convex=self._CONVEX)
+        escapes = places.escapes(core)
+        self._reach, self._share_given_way = escapes.reach, 0.0
+        self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None
         if settings.iteration != "newton":
             secant = settings.iteration == "secant"
@@ -116,6 +119,8 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             self.status = planner.solve(sample.out_of_time)
             self.diagnostics[0] = planner.iterations
         self.diagnostics[2] = planner.gave_way
+        if planner.gave_way or self._share_given_way:
+            self._note_giving_way(planner.gave_way)
         if self._is_new or sample.limiter.easing or not sample.in_control:
             self.is_urgent, self._is_new = (
                 self.status is Status.INFEASIBLE or not planner.can_wait(),
@@ -129,6 +134,17 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             self.reason = self._objective.describe(int(peaks.argmax()), peaks.max())
         requested: list[float] = self._cells[:inputs].tolist()
         return requested
+
+    def _note_giving_way(self, gave_way: bool) -> None:
+        """On the way to a setpoint that is normal, but not for as long as it takes to settle."""
+        self._share_given_way += (gave_way - self._share_given_way) / self._reach
+        if self._share_given_way > _OFTEN:
+            self.caution = (
+                "the law keeps giving way to stay clear of a runaway past its output limits, and "
+                "may not reach its setpoint; widen the inputs' limits, or the horizon"
+            )
+        elif self._share_given_way < _OFTEN / 2:
+            self.caution = ""
 
     def prediction(self) -> dict[str, Any]:
         chosen = self._planner.chosen  # the core's arrays may be in use on another thread

@@ -62,7 +62,7 @@ class Escapes:
     ) -> None:
         # Where a leak adds up for ever, a large excess is no sign of divergence.
         self._diverges, self._integrates = diverges and not integrates, integrates
-        self._core, self._reach, self._resting = core, reach, resting
+        self._core, self.reach, self._resting = core, reach, resting
         self.sides: list[int] = np.flatnonzero(np.isfinite(core.problem.output_limits)).tolist()
         self.start(np.zeros((1, len(core.problem.spans))))
 
@@ -155,7 +155,7 @@ class Escapes:
         for side in (side for side in self.sides if side != besides):
             if peaks[side] > _WITHIN and side in self._known:
                 found = self._core.look_ahead(
-                    move, self._known[side][1], _HASTE - _RATE_RESERVE, self._reach, side, _WITHIN
+                    move, self._known[side][1], _HASTE - _RATE_RESERVE, self.reach, side, _WITHIN
                 )
                 peaks = found if found[side] <= _WITHIN else peaks
             if peaks[side] > _WITHIN:
@@ -197,7 +197,7 @@ class Escapes:
         if reserves and len(lead) > 1:  # nor may the plan's later moves draw on it
             is_beyond = (lead[1:] - weakened) * (constant - weakened) > 0
             lead = np.vstack([lead[0], np.where(is_beyond, weakened, lead[1:])])
-        return self._core.look_ahead(lead, weakened, haste, self._reach, side, bar)[side]
+        return self._core.look_ahead(lead, weakened, haste, self.reach, side, bar)[side]
 
     def _weakened(self, constant: Array, reserves: float) -> Array:
         inwards = np.where(constant < self._middle, self._reserves[0], -self._reserves[1])

@@ -26,6 +26,8 @@ class Kind(StrEnum):
     UNCONVERGED = "unconverged"
     INFEASIBLE = "infeasible"
     """The law foresees that an output limit will be broken, whatever it does."""
+    GIVING_WAY = "giving_way"
+    """The law keeps back from its setpoints, to stay able to keep a limit."""
     MODEL = "model"
     OVERRUN = "overrun"
     FALLBACK = "fallback"

@@ -10,7 +10,7 @@ from stirloop.runtime.settings import FaultPolicy
 _OVERRUNS_TO_ALARM = _UNCONVERGED_TO_ALARM = 2
 # A fast loop would otherwise raise and clear this alarm many times a second.
 _OVERRUN_ALARM_S = 5.0
-_COUNTED = Kind.LAW, Kind.MODEL, Kind.OVERRUN, Kind.UNCONVERGED, Kind.INFEASIBLE
+_COUNTED = Kind.LAW, Kind.MODEL, Kind.OVERRUN, Kind.UNCONVERGED, Kind.INFEASIBLE, Kind.GIVING_WAY
 _UNCONVERGED, _INFEASIBLE = Status.UNCONVERGED, Status.INFEASIBLE
 # On a limit, noise makes it unavoidable every few samples. That is one alarm, not many.
 _FEASIBLE_TO_CLEAR = 10
@@ -32,9 +32,8 @@ class Supervision:
     def fault(self, missed: int, is_relied_on: Callable[[], bool]) -> Alarm | None:
         """Call once per tick, after the laws. It is the failure that no fallback law can take."""
         law = self.law
-        if self._calm and not (
-            missed or law.trouble or law.model_trouble or law.status in (_UNCONVERGED, _INFEASIBLE)
-        ):
+        has_trouble = missed or law.trouble or law.model_trouble or law.regulator.law.caution
+        if self._calm and not (has_trouble or law.status in (_UNCONVERGED, _INFEASIBLE)):
             return None
         failure = self._failure(missed)
         self._calm = not (self._overrun_until or any(self._runs.values()))
@@ -71,6 +70,8 @@ class Supervision:
                 failure = raised
         lasts = self._count(Kind.UNCONVERGED, law.status is _UNCONVERGED) > _UNCONVERGED_TO_ALARM
         alarm(Kind.UNCONVERGED, "the law keeps stopping before it has converged" if lasts else "")
+        self._count(Kind.GIVING_WAY, bool(law.regulator.law.caution))
+        alarm(Kind.GIVING_WAY, law.regulator.law.caution)
         if law.status is _INFEASIBLE:
             self._runs[Kind.INFEASIBLE] = _FEASIBLE_TO_CLEAR
             alarm(Kind.INFEASIBLE, law.regulator.reason)
