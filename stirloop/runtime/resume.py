@@ -79,4 +79,5 @@ def _resumption(plan: Plan, recording: Path | None, plant: str, speed: float) ->
         raise InputError(message, file=str(recording))
     if latest["time"] + age >= plan.settings.duration or store.facts.get("ended") == "stop_when":
         raise InputError("that run has reached its end", file=str(recording))
-    return Resumption(latest["time"] + age, states)
+    # A state that a late tick saved is younger than its time says. No tick may come twice.
+    return Resumption(max(latest["time"] + age, store.last_tick() + 1e-6 * fastest), states)

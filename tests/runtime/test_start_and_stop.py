@@ -138,6 +138,15 @@ def heat(store):
     return Recording(store)["heat"]
 
 
+async def test_a_resumed_run_repeats_no_tick_however_young_its_state_looks(tmp_path, monkeypatch):
+    run = endless("imc", **STEADY) | {"links": {"plc": link("modbus+tcp", port=free_port())}}
+    async with serving(file := write(tmp_path, run)):
+        first = await briefly(tmp_path, file, plant="live")
+        monkeypatch.setattr("stirloop.runtime.recording.stamps.age", lambda state: 0.0)
+        second = await briefly(tmp_path, file, plant="live", resume=True)
+    assert heat(second)["time_s"][0] > heat(first)["time_s"][-1]
+
+
 async def test_resume_restores_the_changes_and_the_model_again_and_again(tmp_path):
     run = endless("imc", at(1, setpoint={"T": 52}), **STEADY)
     run["plant"] = {"parameters": {"load": 1}}

@@ -141,6 +141,17 @@ class Store:
                 raise self.damaged(f"a block of rows of loop {loop} fails its checksum")
             yield np.frombuffer(data, "<f8").reshape(-1, width)
 
+    def last_tick(self) -> float:
+        """The time of the latest row of any loop whose last block is sound, or minus infinity."""
+        sql = "SELECT crc32, data FROM blocks WHERE loop = ? ORDER BY rowid DESC LIMIT 1"
+        times = [-np.inf]
+        for loop, layout in self.layouts.items():
+            for checksum, data in self.query(sql, loop):
+                if isinstance(data, bytes) and zlib.crc32(data) == checksum:
+                    row = np.frombuffer(data[-8 * len(layout.columns) :], "<f8")
+                    times.append(row.item(layout.places["time_s"]))
+        return max(times)
+
     def choose_loop(self, name: str | None) -> str:
         if name is None and len(self.layouts) > 1:
             raise InputError(f"is required; the loops are {', '.join(self.layouts)}", "--loop")
