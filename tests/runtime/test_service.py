@@ -89,7 +89,6 @@ async def test_however_a_tripped_run_ended_the_units_restart_gives_no_control(tm
             write(tmp_path, run | {"description": "another"})
         plant._integrator.state[0] = 50.0
         plant.command("u", 50.0)  # or it may cool to `stop_when` again while the restart designs
-        await until(lambda reset=plant.time: plant.time > reset + 2)  # and publishes it
         second = execution(tmp_path, file, "live", resume=True)
         async with running(second) as task:
             since = second.time
