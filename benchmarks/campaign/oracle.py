@@ -395,6 +395,12 @@ class _LoopOracle:
             urgent = self._loop.law.endswith("dmc") and any(
                 y > plants.OUTPUT_LIMIT for y in limited
             )
+            # A false value of any of its inputs can make it believe so.
+            urgent |= self._loop.law.endswith("dmc") and any(
+                situation.on(tag, time - 9, time)
+                for other in self._loop.channels
+                for tag in (other.input, other.read_at)
+            )
             if spoilt or narrowed or urgent or not write or write is self._writes[channel.input][0]:
                 continue
             if time - 0.01 < write.time < life.ending:

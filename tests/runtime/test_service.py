@@ -88,7 +88,6 @@ async def test_however_a_tripped_run_ended_the_units_restart_gives_no_control(tm
         if ending == "edited":
             write(tmp_path, run | {"description": "another"})
         plant._integrator.state[0] = 50.0
-        plant.command("u", 50.0)  # or it may cool to `stop_when` again while the restart designs
         second = execution(tmp_path, file, "live", resume=True)
         async with running(second) as task:
             since = second.time
