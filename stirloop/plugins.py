@@ -4,7 +4,8 @@ from stirloop.base.settings import Duration, Number, Positive, PositiveDuration
 from stirloop.controllers.law import Law, LawError
 from stirloop.controllers.settings import LawSettings
 from stirloop.drivers.interface import Outcome, Quality, Reading, Written
-from stirloop.drivers.settings import LinkSettings, Point, Tag
+from stirloop.drivers.settings import LinkSettings
+from stirloop.drivers.tags import Point, Tag
 from stirloop.drivers.transport import LinkError, Transport
 
 __all__ = [

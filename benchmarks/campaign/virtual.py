@@ -82,7 +82,7 @@ def virtual_world() -> Iterator[None]:
         (blueprint, "Condition", _condition),
         (writer, "_json", _json),
         (reader.Store, "query", _query),
-        (blueprint, "build_regulator", _regulator),
+        (blueprint, "build_compensator", _compensator),
         (writer, "threading", SimpleNamespace(**vars(threading) | {"Thread": _NoThread})),
     ]
     with contextlib.ExitStack() as stack:
@@ -330,7 +330,7 @@ class _Pacer(pacing.ClockPacer):
 
 
 _build_regulator, _Condition, _to_json = (
-    blueprint.build_regulator,
+    blueprint.build_compensator,
     blueprint.Condition,
     writer._json,
 )
@@ -362,36 +362,36 @@ def _json(value: Any) -> str:
     return str(_kept(value.columns, lambda: _to_json(value)))
 
 
-def _regulator(settings: Any, model: Any, limiter: Any, *rest: Any) -> Any:
+def _compensator(settings: Any, model: Any, limiter: Any, *rest: Any) -> Any:
     """The one that the plant's last run used, started afresh."""
     name, is_fallback = f"loop{next(iter(settings.setpoint))[1]}", settings.mode is None
 
     def design() -> tuple[Any, Any, list[str]]:
-        regulator = _build_regulator(settings, model, limiter, *rest)
-        regulator.sample.campaign_loop = "" if is_fallback else name  # type: ignore[attr-defined]
-        _watch(regulator, _Trial.current.plant.loops[name])
-        return regulator, regulator.law, list(regulator.design.warnings)
+        compensator = _build_regulator(settings, model, limiter, *rest)
+        compensator.sample.campaign_loop = "" if is_fallback else name  # type: ignore[attr-defined]
+        _watch(compensator, _Trial.current.plant.loops[name])
+        return compensator, compensator.law, list(compensator.design.warnings)
 
-    regulator, law, warnings = _kept((name, is_fallback), design)
-    regulator.__init__(
-        law, regulator.estimator, regulator.outputs, regulator.essential, settings.interval
+    compensator, law, warnings = _kept((name, is_fallback), design)
+    compensator.__init__(
+        law, compensator.estimator, compensator.outputs, compensator.essential, settings.interval
     )
-    regulator.sample.limiter, regulator.design.warnings[:] = limiter, warnings
-    return regulator
+    compensator.sample.limiter, compensator.design.warnings[:] = limiter, warnings
+    return compensator
 
 
-def _watch(regulator: Any, loop: plants.Loop) -> None:
-    observe, request = regulator.observe, regulator.request
+def _watch(compensator: Any, loop: plants.Loop) -> None:
+    observe, request = compensator.observe, compensator.request
 
     def observed(time: float, measured: list[float], *rest: Any) -> None:
         trial = _Trial.current
-        for signal, value in zip(regulator.outputs, measured, strict=True):
+        for signal, value in zip(compensator.outputs, measured, strict=True):
             if value > plants.threshold(signal) or value == BELIEVABLE:
                 trial.evidence.fed.append((trial.loop.time(), loop.name, signal, value))
         observe(time, measured, *rest)
 
     def requested(setpoints: Any) -> list[float]:
-        troubles = _Trial.current.devices.troubles(regulator.sample.campaign_loop)
+        troubles = _Trial.current.devices.troubles(compensator.sample.campaign_loop)
         if not troubles.keys() - {"hangs"}:
             return request(setpoints)  # type: ignore[no-any-return]
 
@@ -399,9 +399,9 @@ def _watch(regulator: Any, loop: plants.Loop) -> None:
             if "raises" in troubles:
                 raise RuntimeError("scheduled")
             size = math.inf if "diverges" in troubles else 1e30
-            return [size * (-1) ** int(regulator.sample.time)] * len(loop.channels)
+            return [size * (-1) ** int(compensator.sample.time)] * len(loop.channels)
 
-        with patch.object(regulator.law, "compute", compute):
+        with patch.object(compensator.law, "compute", compute):
             return request(setpoints)  # type: ignore[no-any-return]
 
-    regulator.observe, regulator.request = observed, requested
+    compensator.observe, compensator.request = observed, requested

@@ -80,7 +80,7 @@ def _compare(
     trial: Trial, controller: Any, state: Sequence[float], inputs: Sequence[float]
 ) -> None:
     """The default blocks and weights are the law's choice, so they are read from it."""
-    law = controller._regulator.law
+    law = controller._compensator.law
     problem, plan = law._core.problem, law._core.plan
     weights, move_weights = (
         tuple(w / problem.weights.max()) for w in (problem.weights, problem.move_weights)

@@ -1,4 +1,4 @@
-"""From a loop's settings and a model to its regulator, refusing what cannot work."""
+"""From a loop's settings and a model to its compensator, refusing what cannot work."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -7,11 +7,11 @@ from typing import Any
 
 from stirloop.base import capacity
 from stirloop.base.errors import InputError, Problems, under
+from stirloop.controllers.compensator import Compensator
 from stirloop.controllers.estimators.simulation import MeasuredStates, ResetStates, Simulation
 from stirloop.controllers.law import Design, Law, Sample
 from stirloop.controllers.limits import InputLimits, Limiter
 from stirloop.controllers.registry import LAWS
-from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.settings import ControllerSettings, LimitSettings, limited_outputs
 from stirloop.models.model import Model, Variable
 
@@ -55,14 +55,14 @@ def resolve_limits(
     return tuple(limits)
 
 
-def build_regulator(
+def build_compensator(
     settings: ControllerSettings,
     model: Model | None,
     limiter: Limiter,
     setpoints: Sequence[Mapping[str, float]],
     find_file: Callable[[str], Path],
     readable: Collection[str] = (),
-) -> Regulator:
+) -> Compensator:
     """`settings` has the law's keys too, and `model` comes from `controller_model`.
 
     An output with limits is read if it is `readable`, but the loop can do without it.
@@ -112,13 +112,13 @@ def build_regulator(
     if not measured:
         design.warn("no output is measured, so the loop has no feedback")
     law: Law[Any] = law_class(settings, design, sample)
-    regulator = Regulator(law, estimator, measured, essential, settings.interval, optional)
+    compensator = Compensator(law, estimator, measured, essential, settings.interval, optional)
     for setpoint in setpoints:
-        regulator.check_setpoint(setpoint)
+        compensator.check_setpoint(setpoint)
     knows_loads = settings.estimator == "measured" or settings.estimate
     if estimator and setpoints and not (knows_loads and settings.law == "nonlinear_dmc"):
         _check_conditioning(design, setpoints[0])
-    return regulator
+    return compensator
 
 
 def _check_conditioning(design: Design, setpoint: Mapping[str, float]) -> None:

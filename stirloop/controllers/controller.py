@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from stirloop.base.errors import InputError, unknown
 from stirloop.base.logs import log
+from stirloop.controllers.compensator import Compensator
 from stirloop.controllers.law import Status
-from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.setpoints import Setpoints
 
 
@@ -25,14 +25,14 @@ class Move(NamedTuple):
 class Controller:
     """Made by `Run.controller`. It has no modes, clock or fault handling: watch `Move.status`."""
 
-    def __init__(self, regulator: Regulator, setpoints: Setpoints, inputs: list[float]) -> None:
-        self._regulator = regulator
-        self._limiter = regulator.sample.limiter
+    def __init__(self, compensator: Compensator, setpoints: Setpoints, inputs: list[float]) -> None:
+        self._compensator = compensator
+        self._limiter = compensator.sample.limiter
         self._limiter.previous = inputs
         self._setpoints = setpoints
-        self._manipulated = regulator.design.manipulated
-        self._unchanged = [math.nan] * len(regulator.disturbances)
-        self._required = len({*regulator.outputs} - {*regulator.optional})
+        self._manipulated = compensator.design.manipulated
+        self._unchanged = [math.nan] * len(compensator.disturbances)
+        self._required = len({*compensator.outputs} - {*compensator.optional})
         self._time = 0.0
         self._names_seen: set[str] = set()
         self._unread: set[str] = set()
@@ -51,7 +51,7 @@ class Controller:
         `setpoint` stays in force, in place of the file's. After a late call, `samples` says how
         many sample times have passed.
         """
-        regulator = self._regulator
+        compensator = self._compensator
         if setpoint is not None:
             self._set(setpoint)
         if samples < 1:
@@ -60,31 +60,31 @@ class Controller:
         applied, disturbances = self._limiter.previous, self._unchanged
         if len(readings) > self._required:
             applied, disturbances = self._inputs(readings)
-        if regulator.started:
-            self._time += samples * regulator.design.sample_time
+        if compensator.started:
+            self._time += samples * compensator.design.sample_time
         elif not self._can_start(readings, applied):
             return self._move([math.nan] * len(applied), Status.BAD_READING, "no good reading yet")
-        regulator.observe(self._time, measured, applied, disturbances, True)
-        requested = regulator.request(self._setpoints)
-        if regulator.status is not Status.OK:
-            return self._move(requested, regulator.status, regulator.reason)
+        compensator.observe(self._time, measured, applied, disturbances, True)
+        requested = compensator.request(self._setpoints)
+        if compensator.status is not Status.OK:
+            return self._move(requested, compensator.status, compensator.reason)
         if complete:
             return self._move(requested, Status.OK, "")
         return self._move(requested, Status.BAD_READING, "a reading is missing")
 
     def _outputs(self, readings: Mapping[str, Any]) -> tuple[list[float], bool]:
         """The measured outputs, and whether all are good."""
-        names = self._regulator.outputs
+        names = self._compensator.outputs
         try:
             values = [float(readings[name]) for name in names]
             if math.isfinite(sum(values)):
                 return values, True
         except (KeyError, TypeError, ValueError):
             for name in names:
-                if name not in readings and name not in self._regulator.optional:
+                if name not in readings and name not in self._compensator.optional:
                     message = f"{name!r} is missing; this loop reads {', '.join(names)}"
                     raise InputError(message, "readings") from None
-        found = {n: _number(readings[n]) for n in names if n not in self._regulator.optional}
+        found = {n: _number(readings[n]) for n in names if n not in self._compensator.optional}
         is_complete = math.isfinite(sum(found.values()))
         for name in set(names) - found.keys():
             value = readings.get(name)
@@ -102,7 +102,7 @@ class Controller:
         pairs = zip(self._limiter.previous, given, strict=True)
         return (
             [old if math.isnan(new) else new for old, new in pairs],
-            [_number(readings.get(name)) for name in self._regulator.disturbances],
+            [_number(readings.get(name)) for name in self._compensator.disturbances],
         )
 
     def _can_start(self, readings: Mapping[str, float | None], applied: list[float]) -> bool:
@@ -110,7 +110,7 @@ class Controller:
             names = ", ".join(self._manipulated)
             raise InputError(f"with no model, the first call must give {names}", "readings")
         self._limiter.previous = applied
-        return not any(math.isnan(_number(readings[name])) for name in self._regulator.essential)
+        return not any(math.isnan(_number(readings[name])) for name in self._compensator.essential)
 
     def _move(self, requested: list[float], status: Status, reason: str) -> Move:
         self._limiter.previous = commands = self._limiter.limit(requested)
@@ -121,8 +121,8 @@ class Controller:
 
     def _check_names(self, readings: Mapping[str, object]) -> None:
         """Other readings are ignored, but an input in the wrong case must not be."""
-        design = self._regulator.design
-        inputs = (*self._manipulated, *self._regulator.disturbances)
+        design = self._compensator.design
+        inputs = (*self._manipulated, *self._compensator.disturbances)
         signals = (*inputs, *(design.process.outputs if design.process else design.outputs))
         for name in readings.keys() - signals:
             if str(name).casefold() in map(str.casefold, inputs):
@@ -130,7 +130,7 @@ class Controller:
         self._names_seen.update(readings)
 
     def _set(self, setpoint: Mapping[str, float]) -> None:
-        setpoints, controlled = self._setpoints, self._regulator.design.controlled
+        setpoints, controlled = self._setpoints, self._compensator.design.controlled
         if setpoints.steady_from <= self._time and setpoint == dict(
             zip(controlled, setpoints.at(self._time), strict=True)
         ):

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from stirloop.controllers.limits import InputLimits
-from stirloop.models.bystanders import bystanders, pinned
 from stirloop.models.linear import Linearizer, LinearModel, format_roots, right_half_plane
 from stirloop.models.model import Model
 from stirloop.models.model_file import build_model
+from stirloop.models.reduction import negligible_states, pinned
 from stirloop.models.steady import NoSteadyStateError, SteadyState, SteadyStates
 
 _POINTS_PER_SETPOINT = 8
@@ -45,9 +45,11 @@ class OperatingPoints:
         controlled: Sequence[str],
         limits: Sequence[InputLimits],
     ) -> None:
-        self.bystanders = bystanders(model, manipulated, controlled)
+        self.negligible_states = negligible_states(model, manipulated, controlled)
         """The states that are taken to stay at their initial values."""
-        self._model = model = pinned(model, self.bystanders) if self.bystanders else model
+        self._model = model = (
+            pinned(model, self.negligible_states) if self.negligible_states else model
+        )
         self._manipulated, self._controlled = manipulated, controlled
         self._slots = [model.input_names.index(name) for name in manipulated]
         self._low = np.array([item.low for item in limits])

@@ -10,7 +10,8 @@ from stirloop.base.errors import PlantUnreachableError
 from stirloop.base.logs import log
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written, bad
 from stirloop.drivers.screening import Screen
-from stirloop.drivers.settings import LinkSettings, Role
+from stirloop.drivers.settings import LinkSettings
+from stirloop.drivers.tags import Role
 from stirloop.drivers.transport import LinkError
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 5.0
@@ -76,7 +77,7 @@ class Link:
         return not self.trouble
 
     async def try_everything(self) -> bool:
-        """As `retry_now`, and each device that was being spared is asked again."""
+        """As `retry_now`, and each device that was demoted is asked again."""
         await self._transport.forget_silences()
         return await self.retry_now()
 

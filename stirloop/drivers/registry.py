@@ -12,7 +12,7 @@ PROTOCOLS: Registry[type[LinkSettings[Any]]] = Registry(
     "protocol",
     "stirloop.drivers",
     {
-        "opc.tcp": "stirloop.drivers.opcua.settings:OpcUaLink",
+        "opc.tcp": "stirloop.drivers.opcua.link:OpcUaLink",
         "modbus+tcp": "stirloop.drivers.modbus.settings:ModbusTcpLink",
         "modbus+rtu": "stirloop.drivers.modbus.settings:ModbusRtuLink",
         "serial": "stirloop.drivers.instrument.settings:InstrumentLink",

@@ -3,7 +3,7 @@
 import math
 
 from stirloop.drivers.interface import Quality, Reading, bad
-from stirloop.drivers.settings import Tag
+from stirloop.drivers.tags import Tag
 
 _MEASURING_MA = 3.8, 20.5
 _FAILURE_MA = 3.6, 21.0

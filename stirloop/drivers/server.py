@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from stirloop.drivers.interface import Outcome, Reading
-from stirloop.drivers.settings import Point, Role
 from stirloop.drivers.simulated import actuate, sense
+from stirloop.drivers.tags import Point, Role
 from stirloop.plants.plant import Plant
 from stirloop.plants.settings import FaultKind
 

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written, bad
 from stirloop.drivers.screening import Screen
-from stirloop.drivers.settings import Tag
+from stirloop.drivers.tags import Tag
 from stirloop.plants.plant import Plant
 from stirloop.plants.settings import FaultKind
 

@@ -38,7 +38,7 @@ class Changes:
         change = Change.parse(table)
         loop = self._loops[loop_for(self._plan.loops, name, change)]
         before = loop.orders.planned()
-        before.after(change, loop.laws[0].regulator)
+        before.after(change, loop.laws[0].compensator)
         self._refuse_cascaded(loop, change)
         if not force:
             self._refuse_slips(loop, change)
@@ -91,7 +91,7 @@ class Changes:
         accept: Callable[[Prepared], None],
     ) -> list[str]:
         """One at a time: each builds on the last, and CasADi's expressions bear only one thread."""
-        design, retunes = loop.laws[0].regulator.design, bool(table.get("tuning"))
+        design, retunes = loop.laws[0].compensator.design, bool(table.get("tuning"))
         self._tunings += retunes
         try:
             async with self._designing:

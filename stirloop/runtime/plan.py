@@ -9,7 +9,8 @@ from stirloop.base.errors import InputError, Problems
 from stirloop.controllers.settings import LimitSettings
 from stirloop.drivers.link import Link
 from stirloop.drivers.registry import parse_link
-from stirloop.drivers.settings import LinkSettings, Tag
+from stirloop.drivers.settings import LinkSettings
+from stirloop.drivers.tags import Tag
 from stirloop.models.model import Model
 from stirloop.models.model_file import require_finite_start
 from stirloop.plants.settings import PlantSettings, WatchdogSettings
@@ -81,7 +82,7 @@ class Plan:
         tagged = self.link_of.keys() if self.links else None
         with self.sources.document.locating():
             parts = self.loops[name].build(mode, self.model, tagged, self.recorded.get(name))
-        loop, setpoints = self.loops[name], parts.regulators[0].design.setpoints
+        loop, setpoints = self.loops[name], parts.compensators[0].design.setpoints
         for setpoint in setpoints:
             if trouble := slips.faulting(setpoint, parts.trips, self.links, setpoints[0]):
                 parts.warnings.append(f"loops.{name}.setpoint: {trouble}")
@@ -89,7 +90,7 @@ class Plan:
         for text in slips.idle_trips(parts.trips, self.links, self.model or loop.model):
             parts.warnings.append(f"loops.{name}.faults.trip: {text}")
         inputs = loop.settings.manipulate
-        if self.links and any(regulator.law.winds_up for regulator in parts.regulators):
+        if self.links and any(compensator.law.winds_up for compensator in parts.compensators):
             text = "winds up when its input saturates; it is a baseline, and not for a plant"
             parts.warnings.append(f"loops.{name}.law: {text}")
         for signal, settings in inputs.items():

@@ -148,7 +148,7 @@ class Run:
         model = plan.loops[name].model
         nominal = {item.name: item.value for item in model.inputs} if model else {}
         inputs = [nominal.get(signal, math.nan) for signal in plan.loops[name].settings.manipulate]
-        return Controller(parts.regulators[0], parts.setpoints, inputs)
+        return Controller(parts.compensators[0], parts.setpoints, inputs)
 
     def _running(self) -> Execution:
         if self._execution is None:

@@ -209,8 +209,8 @@ def test_when_the_budget_runs_out_the_shifted_plan_is_followed():
         COUPLED, **SOFT, iteration="fixed_point", setpoint={"a": 1}, manipulate={"u": {}}
     ).controller()
     assert controller.step({"a": 0}).status == "ok"
-    planned = controller._regulator.law.prediction()["u"]["values"]
-    controller._regulator.sample.out_of_time = lambda: True
+    planned = controller._compensator.law.prediction()["u"]["values"]
+    controller._compensator.sample.out_of_time = lambda: True
     for expected in planned[1:3]:
         move = controller.step({"a": 0.1})
         assert (move.status, move.inputs["u"]) == ("fallback", expected)

@@ -64,7 +64,7 @@ class Rig:
         loop = {"sample_time": "10 s", "setpoint": {"T": 335}, "manipulate": {"Tj": {}}}
         self.run = run(model_tables(**REACTOR), law=law, **loop | keys)
         self.controller = self.run.controller()
-        self.regulator = self.controller._regulator
+        self.compensator = self.controller._compensator
         self._model, self._delay = model(**REACTOR), delay
         self._plant = Integrator(self._model)
 
@@ -74,7 +74,7 @@ class Rig:
         plant.state[:], plant.inputs[:] = self._model.initial_state, self._model.initial_inputs
         c, t = map(self._model.state_names.index, ("C", "T"))
         jacket, feed = map(self._model.input_names.index, ("Tj", "feed"))
-        self.regulator.started, self.regulator.sample.limiter.previous = False, [330.0]
+        self.compensator.started, self.compensator.sample.limiter.previous = False, [330.0]
         moves, past, retracted = [], [], {}
         for k in range(samples):
             changes = (real or {}).get(k, {})
@@ -85,9 +85,9 @@ class Rig:
             readings["T"] = past[max(k - self._delay, 0)] + noise * random.normal()
             move = self.controller.step(readings | (false or {}).get(k, {})).inputs["Tj"]
             if k < len(forced):
-                self.regulator.sample.limiter.previous = [move := forced[k]]
-            if self.regulator.retracted:
-                retracted[k] = self.regulator.retracted
+                self.compensator.sample.limiter.previous = [move := forced[k]]
+            if self.compensator.retracted:
+                retracted[k] = self.compensator.retracted
             if watch:
                 watch(k)
             plant.inputs[jacket] = changes.get("Tj", move)
@@ -208,7 +208,7 @@ def test_a_stretch_whose_beginning_was_not_seen(false):
     fresh = Rig(integral="plain", **MEASURED)
 
     def restart(k):
-        fresh.regulator.started &= k != end - 1
+        fresh.compensator.started &= k != end - 1
 
     assert trace.moves == pytest.approx(fresh.go(end + 3, false, watch=restart).moves)
 
@@ -231,7 +231,7 @@ def test_real_pulses_and_noise_change_no_bit(keys):
     rig = Rig("model_state_feedback", **keys)
     trace = rig.go(200, real=real, noise=0.3)
     rig = Rig("model_state_feedback", **keys)
-    rig.regulator._retractor.passes = lambda *readings: True
+    rig.compensator._retractor.passes = lambda *readings: True
     assert trace.retracted == {}
     assert trace.moves.tolist() == rig.go(200, real=real, noise=0.3).moves.tolist()
 
@@ -246,7 +246,7 @@ def test_a_fast_noisy_process_near_zero_is_believed(keys):
     for k in range(2000):
         u = controller.step({"y": y + 0.05 * random.normal()}, {"y": k // 100 % 2}).inputs["u"]
         y += -math.expm1(-1) * (2 * u - y)
-        assert controller._regulator.retracted == ()
+        assert controller._compensator.retracted == ()
 
 
 @pytest.mark.parametrize("law", ["model_state_feedback", "nonlinear_dmc", "imc"])
@@ -269,7 +269,7 @@ def test_a_fresh_start_forgets_a_doubt():
 
 def test_the_state_saved_during_an_absurd_reading_is_the_one_before_it():
     rig, saved = Rig(**MEASURED), []
-    rig.go(45, stretch(40, 5, T=3276.7), watch=lambda k: saved.append(rig.regulator.save()))
+    rig.go(45, stretch(40, 5, T=3276.7), watch=lambda k: saved.append(rig.compensator.save()))
     assert json.dumps(saved[44]) == json.dumps(saved[39]) != json.dumps(saved[38])
 
 

@@ -11,7 +11,7 @@ from tests.building import model_tables, run
 
 def core_of(model, **keys):
     controller = run(model, law="nonlinear_dmc", estimator="measured", **keys).controller()
-    return controller, controller._regulator.law._core
+    return controller, controller._compensator.law._core
 
 
 @pytest.mark.parametrize("stiffness", [2, 40, 1e6])

@@ -168,7 +168,7 @@ def test_the_loop_raises_one_alarm_for_it_and_stays_in_control():
 def test_a_move_that_is_cut_short_still_keeps_the_limit(budget):
     keys = {"max_iterations": 1} if budget == "iterations" else {}
     controller = run(EXOTHERMIC, **LOOP, **keys).controller()
-    controller._regulator.sample.out_of_time = lambda: budget == "time"
+    controller._compensator.sample.out_of_time = lambda: budget == "time"
     moves, T = closed_loop(controller, HEATING, 60)
     assert T.max() < 355.2
     assert moves[0].status == "unconverged"
@@ -305,7 +305,7 @@ def test_state_that_was_saved_without_that_reading_resumes():
     earlier = run(TWO_LAGS, **HELD_BACK | {"output_limits": {}}).controller()
     earlier.step({"y": 0.2})
     controller = run(TWO_LAGS, **HELD_BACK).controller()
-    controller._regulator.resume(earlier._regulator.save() | {"time": -0.5})
+    controller._compensator.resume(earlier._compensator.save() | {"time": -0.5})
     assert [controller.step({"y": 0.2, "z": 0.2}).status for _ in range(2)] == ["ok", "ok"]
 
 

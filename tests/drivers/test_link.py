@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written
 from stirloop.drivers.link import Link
-from stirloop.drivers.settings import LinkSettings, Tag
+from stirloop.drivers.settings import LinkSettings
+from stirloop.drivers.tags import Tag
 from stirloop.drivers.transport import LinkError, Transport
 
 GOOD, UNCERTAIN, BAD = Quality

@@ -48,7 +48,7 @@ def test_closed_loop(case, changes, area, hottest, coldest, settled, flows):
 
 def design(model, setpoint, manipulated):
     loop = {"law": "pid", "gain": 0, "sample_time": "1 s", "manipulate": {manipulated: {}}}
-    return run(model, setpoint=setpoint, **loop).controller()._regulator.design
+    return run(model, setpoint=setpoint, **loop).controller()._compensator.design
 
 
 def test_the_ise_optimal_output_and_its_first_order_response():

@@ -114,7 +114,7 @@ async def test_two_tunings_given_together_both_count(tmp_path):
         tunings = {"gain": 2}, {"integral_time": "9 s"}
         await asyncio.gather(*(session.change(None, {"tuning": x}, "operator") for x in tunings))
         await until(lambda: not session.loops["heat"].orders.pending)
-    settings = session.loops["heat"].law.regulator.law.settings
+    settings = session.loops["heat"].law.compensator.law.settings
     assert (settings.gain, settings.integral_time) == (2, 9)
     await assert_replays(task.result())
 

@@ -177,7 +177,7 @@ async def test_resume_keeps_what_the_model_has_learnt(tmp_path):
     learnt = task.result().states()["heat"]["laws"][0]["estimator"]["parameters"]
     session = execution(tmp_path, file, resume=True)
     async with running(session):
-        drift = session.loops["heat"].law.regulator.sample.parameters[-1]
+        drift = session.loops["heat"].law.compensator.sample.parameters[-1]
     assert learnt[-1] > 0.3
     assert drift == pytest.approx(learnt[-1], abs=0.2)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problems, unknown
-from stirloop.base.table import Table
+from stirloop.data import Table
 from stirloop.models.model import Model
 
 

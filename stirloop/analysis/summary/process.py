@@ -82,7 +82,7 @@ class Process:
     @cached_property
     def parameters_that_matter(self) -> list[str]:
         """Those that reach the outputs."""
-        model, idle = self.model, self.operating.bystanders
+        model, idle = self.model, self.operating.negligible_states
         rates = (rate for index, rate in enumerate(ca.vertsplit(model.rhs)) if index not in idle)
         equations = ca.vertcat(model.output_vector(self.outputs), *rates)
         symbols = zip(model.parameter_names, ca.vertsplit(model.p), strict=False)

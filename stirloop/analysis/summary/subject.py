@@ -64,7 +64,7 @@ class Subject:
             self.disturbed
             or reach.trouble
             or reach.point is None
-            or self.process.operating.bystanders
+            or self.process.operating.negligible_states
         ):
             return True
         values = reach.point.outputs

@@ -74,8 +74,8 @@ def _list(keys: dict[str, str], under: str | None) -> tuple[list["Found"], bool]
     import asyncio
 
     from stirloop.drivers.opcua.browse import list_variables
+    from stirloop.drivers.opcua.link import OpcUaLink
     from stirloop.drivers.opcua.nodes import NodeAddress
-    from stirloop.drivers.opcua.settings import OpcUaLink
     from stirloop.drivers.transport import LinkError
 
     try:

@@ -123,7 +123,7 @@ def _fetch(url: str) -> "Certificate":
 
     from stirloop.drivers.opcua.endpoints import server_certificate
     from stirloop.drivers.opcua.handshake import Handshake
-    from stirloop.drivers.opcua.settings import OpcUaLink
+    from stirloop.drivers.opcua.link import OpcUaLink
     from stirloop.drivers.transport import LinkError
 
     handshake = Handshake(OpcUaLink.parse({"url": url, "timeout": "5 s"}))

@@ -68,7 +68,6 @@ def fit(
     from stirloop.analysis import fitting
     from stirloop.analysis.fitting.results import INTERVAL_NOTE
     from stirloop.base.files import create_text
-    from stirloop.base.table import read_table
     from stirloop.cli.output import (
         err,
         out,
@@ -77,6 +76,7 @@ def fit(
         print_table,
         require_new_files,
     )
+    from stirloop.data import read_table
     from stirloop.plants.builtin import load_model
 
     require_new_files({"--output": output, "--html": html})

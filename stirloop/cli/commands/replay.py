@@ -50,9 +50,9 @@ def replay(
     """
     import tempfile
 
-    from stirloop.base.table import Table, read_table
     from stirloop.cli.output import print_json
     from stirloop.cli.watching import watch
+    from stirloop.data import Table, read_table
     from stirloop.runtime.recording.reader import Store, is_recording
     from stirloop.runtime.replay.replay import Replay
     from stirloop.runtime.sources import Sources

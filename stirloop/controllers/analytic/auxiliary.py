@@ -57,7 +57,7 @@ def derive(design: Design, points: Sequence[SteadyState]) -> Any:
     model = design.model
     if not is_affine(model.rhs, model.input_vector(design.manipulated)):
         raise InputError("none can be derived, since the model is not affine in its input")
-    if len(model.states) == 2 and not design.operating.bystanders:
+    if len(model.states) == 2 and not design.operating.negligible_states:
         try:
             assess(design, optimal := ise_optimal(design), points)
         except InputError:
@@ -99,7 +99,7 @@ def mirrored(
     """
     model = design.model
     f, g = _vector_fields(design)
-    moving = [i for i in range(len(model.states)) if i not in design.operating.bystanders]
+    moving = [i for i in range(len(model.states)) if i not in design.operating.negligible_states]
     others = [index for index in moving if index != pivot]
     vanishing = (f - g * f[pivot] / g[pivot])[others]
     linear = design.operating.linear(point)

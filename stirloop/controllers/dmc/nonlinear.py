@@ -7,9 +7,9 @@ from pydantic import Field
 
 from stirloop.base.settings import Count, Positive
 from stirloop.controllers.dmc import tuning
+from stirloop.controllers.dmc.linearizations import Linearizations
 from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.peterson import Budget, Peterson
-from stirloop.controllers.dmc.places import Places
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Law, Sample, Status
 from stirloop.controllers.optimal.core import Core
@@ -48,19 +48,19 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
     def __init__(self, settings: NonlinearDmcSettings, design: Design, sample: Sample) -> None:
         super().__init__(settings, design, sample)
         names = predicted_outputs(settings, design, design.model.output_names)
-        places = Places(design, names, settings.output_limits)
-        self._linearizer = places.linearizer
+        points = Linearizations(design, names, settings.output_limits)
+        self._linearizer = points.linearizer
         samples = settings.prediction_horizon or max(
-            places.default_horizon, settings.planned_samples
+            points.default_horizon, settings.planned_samples
         )
-        responses = places.step_responses(samples)
+        responses = points.step_responses(samples)
         self._objective = objective = Objective(
-            settings, design, names, responses, places.longest_move
+            settings, design, names, responses, points.longest_move
         )
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
-        escapes = places.escapes(core)
+        escapes = points.escapes(core)
         self._reach, self._share_given_way = escapes.reach, 0.0
         self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None

@@ -8,8 +8,8 @@ import numpy as np
 from stirloop.base import capacity
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problem, Problems, under
-from stirloop.base.table import Table, read_table
 from stirloop.controllers.law import Design
+from stirloop.data import Table, read_table
 
 EVERY_INPUT = ""
 # An input may wander by this share of its step, as a readback does.

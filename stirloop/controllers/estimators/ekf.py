@@ -11,7 +11,7 @@ import scipy.linalg
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import Problems
-from stirloop.controllers.estimators.past import Past
+from stirloop.controllers.estimators.delayed_output import DelayedOutput
 from stirloop.controllers.estimators.simulation import Corrected
 from stirloop.controllers.law import Design, Sample
 from stirloop.controllers.settings import ControllerSettings
@@ -70,18 +70,18 @@ class ExtendedKalmanFilter(Corrected):
         self._noise_variance = np.square(
             [settings.noise.get(*pair) for pair in zip(design.outputs, defaults, strict=True)]
         )
-        self._pasts: dict[int, Past] = {}
+        self._delayed: dict[int, DelayedOutput] = {}
         for index, delay in enumerate(design.deadtime):
             if delay:
-                self._pasts[index] = Past(delay, design.sample_time, count, self._count)
-                count += self._pasts[index].size
+                self._delayed[index] = DelayedOutput(delay, design.sample_time, count, self._count)
+                count += self._delayed[index].size
         self._vector, self._covariance = np.zeros(count), np.zeros((count, count))
         # What the filter leaves unexplained is fed back slowly: it is mostly noise, and for one
         # deadtime it repeats what the state has already been told.
         slowest = max([*design.deadtime, *settings.interval.values(), 0.0])
         self._offset_share = 1 / (10 + 3 * slowest / design.sample_time)
         self.memory |= {"vector": self._vector, "covariance": self._covariance}
-        self.memory |= {f"corrections{i}": past.corrections for i, past in self._pasts.items()}
+        self.memory |= {f"corrections{i}": past.corrections for i, past in self._delayed.items()}
 
     def start(self) -> None:
         self._vector.fill(np.nan)  # `_correct_state` then takes the starting state
@@ -109,13 +109,15 @@ class ExtendedKalmanFilter(Corrected):
         self._vector[:states] = self._model.state
 
     def history(self, *, thinned: bool) -> dict[str, Any]:
-        nodes = {str(index): list(past.nodes) for index, past in self._pasts.items()}
+        nodes = {str(index): list(past.nodes) for index, past in self._delayed.items()}
         return super().history(thinned=thinned) | {"nodes": nodes}
 
     def restore_history(self, saved: Mapping[str, Any]) -> None:
         super().restore_history(saved)
-        if saved["nodes"].keys() == set(map(str, self._pasts)):  # or its vector did not fit either
-            for index, past in self._pasts.items():
+        if saved["nodes"].keys() == set(
+            map(str, self._delayed)
+        ):  # or its vector did not fit either
+            for index, past in self._delayed.items():
                 past.nodes = deque((t, at) for t, at in saved["nodes"][str(index)])
 
     def _correct_state(self) -> None:
@@ -125,30 +127,30 @@ class ExtendedKalmanFilter(Corrected):
         self._unpack()
         outputs, slopes = self._sense()
         linearised_at = vector[:count].copy()
-        for index, past in self._pasts.items():
+        for index, past in self._delayed.items():
             if (place := past.claim(sample.time)) is not None:
                 vector[place] = outputs[index]
                 self._covariance[place] = slopes[index] @ self._covariance[:count]
                 self._covariance[:, place] = self._covariance[:, :count] @ slopes[index]
         for index, value in enumerate(sample.measured):
             row = np.zeros(len(vector))
-            if index in self._pasts:
-                self._pasts[index].interpolate(sample.time, row)
+            if index in self._delayed:
+                self._delayed[index].interpolate(sample.time, row)
                 expected = float(row @ vector)
             else:
                 row[:count] = slopes[index]
                 expected = outputs[index] + slopes[index] @ (vector[:count] - linearised_at)
             if math.isfinite(value - expected):
                 correction = self._update(row, value - expected, self._noise_variance[index])
-                if index in self._pasts:
-                    self._pasts[index].withhold(sample.time, correction[:count])
+                if index in self._delayed:
+                    self._delayed[index].withhold(sample.time, correction[:count])
         self._publish()
 
     def _publish(self) -> None:
         sample, states = self._sample, len(self._prior)
         estimate = self._vector[: self._count]
         np.clip(estimate, self._low, self._high, out=estimate)
-        for past in self._pasts.values():
+        for past in self._delayed.values():
             estimate = np.clip(estimate - past.withheld(sample.time), self._low, self._high)
         sample.state[:], sample.parameters[self._estimated] = estimate[:states], estimate[states:]
 
@@ -168,7 +170,7 @@ class ExtendedKalmanFilter(Corrected):
         self._vector[:count] = np.concatenate([sample.state, sample.parameters[self._estimated]])
         self._covariance.fill(0.0)
         self._covariance[:count, :count] = np.diag(np.square(_INITIAL_ERROR * self._scales))
-        for past in self._pasts.values():
+        for past in self._delayed.values():
             past.clear()
 
     def _unpack(self) -> None:

@@ -88,7 +88,7 @@ class Log:
         }
 
     def take(self, law: Law[Any] | None, entry: Entry, drift_gain: float) -> None:
-        """One sample, as `Regulator.observe` takes it. With no law, only the estimator does."""
+        """One sample, as `Compensator.observe` takes it. With no law, only the estimator does."""
         sample, estimator = self._sample, self._estimator
         restart = Restart.ALL if entry.first else max(entry.restarts.values(), default=Restart.NONE)
         sample.time, sample.elapsed, sample.setpoint = entry.time, entry.elapsed, entry.setpoint

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 
-from stirloop.drivers.attendance import Attendance
+from stirloop.drivers.demotion import AutoDemotion
 from stirloop.drivers.instrument.phrase import Phrase
 from stirloop.drivers.instrument.profile import Profile
 from stirloop.drivers.instrument.tag import InstrumentTag
@@ -11,7 +11,7 @@ from stirloop.drivers.instrument.template import Number
 from stirloop.drivers.interface import Outcome, Reading, Written, bad
 from stirloop.drivers.request_errors import NoReplyError, RequestError
 from stirloop.drivers.serial_line.client import Exchange, SerialLine
-from stirloop.drivers.settings import Point
+from stirloop.drivers.tags import Point
 from stirloop.drivers.transport import Transport
 
 _APPLIED = Written(Outcome.APPLIED)
@@ -25,7 +25,7 @@ class InstrumentClient(Transport):
         self._timeout = timeout
         self._line = SerialLine(port, profile, timeout)
         # An instrument ignores a query that it does not know, so each counts as a device.
-        self._attendance = Attendance(timeout)
+        self._demotion = AutoDemotion(timeout)
         self._queries = {p.name: query for p in points if (query := Phrase.query(p.tag, profile))}
         self._commands = {p.name: form for p in points if (form := Phrase.command(p.tag, profile))}
         self._readbacks = {p.signal: p.name for p in points if p.name != p.signal}
@@ -36,11 +36,11 @@ class InstrumentClient(Transport):
         await self._line.open()
 
     async def close(self) -> None:
-        await self._attendance.reset()
+        await self._demotion.reset()
         await self._line.close()
 
     async def forget_silences(self) -> None:
-        await self._attendance.reset()
+        await self._demotion.reset()
 
     def quantise(self, name: str, raw: float) -> float:
         return self._commands[name].request.quantise(raw)
@@ -48,9 +48,9 @@ class InstrumentClient(Transport):
     async def read(self, names: tuple[str, ...]) -> list[Reading]:
         readings: dict[str, Reading] = {}
         has_waited = False
-        for name in sorted(dict.fromkeys(names), key=self._attendance.silences):
+        for name in sorted(dict.fromkeys(names), key=self._demotion.silences):
             try:
-                if has_waited and self._attendance.silences(name):
+                if has_waited and self._demotion.silences(name):
                     raise NoReplyError  # one time-out is enough; it comes earlier next time
                 readings[name] = await self._read(name)
             except RequestError as error:
@@ -113,7 +113,7 @@ class InstrumentClient(Transport):
             parse = partial(self._parse, query, sent, True)
             return await self._line.exchange(Exchange(sent, parse, patience, self._profile.pause))
 
-        return await self._attendance.ask(name, ask, ask)
+        return await self._demotion.ask(name, ask, ask)
 
     def _await_echo(self, sent: bytes, heard: bytes) -> bool | None:
         return True if not self._echoes or sent in heard else None

@@ -7,7 +7,7 @@ from stirloop.drivers.instrument.tag import InstrumentTag
 from stirloop.drivers.interface import Outcome, Quality, Reading, bad
 from stirloop.drivers.serial_line.server import SerialServer
 from stirloop.drivers.server import Bind, ProcessImage
-from stirloop.drivers.settings import Point
+from stirloop.drivers.tags import Point
 
 _GIVE_UP_ON_LINE_S = 10.0  # someone may be typing at a terminal
 _ERROR = "ERROR"

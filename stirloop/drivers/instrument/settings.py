@@ -10,7 +10,8 @@ from stirloop.drivers.instrument.profile import Profile, load_profile
 from stirloop.drivers.instrument.tag import InstrumentTag
 from stirloop.drivers.serial_line.settings import PSEUDO_TERMINAL, PortUrl, port_name
 from stirloop.drivers.server import Bind, ProcessImage, Server
-from stirloop.drivers.settings import LinkSettings, Point, Role
+from stirloop.drivers.settings import LinkSettings
+from stirloop.drivers.tags import Point, Role
 from stirloop.drivers.transport import Transport
 
 InstrumentPoint = Point[InstrumentTag]

@@ -6,7 +6,7 @@ from pydantic import AfterValidator
 
 from stirloop.drivers.instrument.profile import ReplyForms, SetReply
 from stirloop.drivers.instrument.template import Template
-from stirloop.drivers.settings import Tag
+from stirloop.drivers.tags import Tag
 
 
 def _is_a_query(text: str) -> str:

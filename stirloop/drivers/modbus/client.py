@@ -7,13 +7,13 @@ from typing import NamedTuple
 from pymodbus.constants import ExcCodes
 from pymodbus.pdu.utils import unpack_bitstring
 
-from stirloop.drivers.attendance import Attendance
+from stirloop.drivers.demotion import AutoDemotion
 from stirloop.drivers.interface import Outcome, Reading, Written, bad
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.messages import Channel, ExceptionReplyError, Request
 from stirloop.drivers.modbus.tag import BIT_TABLES, ModbusTag
 from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
-from stirloop.drivers.settings import Point
+from stirloop.drivers.tags import Point
 from stirloop.drivers.transport import Transport
 
 # These say nothing about the addresses that were asked for.
@@ -30,7 +30,7 @@ class ModbusClient(Transport):
     def __init__(self, channel: Channel, points: list[Point[ModbusTag]], timeout: float) -> None:
         self._channel = channel
         self._tags = {point.name: point.tag for point in points}
-        self._attendance = Attendance(timeout)
+        self._demotion = AutoDemotion(timeout)
         self._plans: dict[tuple[str, ...], list[_Block]] = {}
         self._read_alone: set[str] = set()
 
@@ -40,11 +40,11 @@ class ModbusClient(Transport):
         await self._channel.open()
 
     async def close(self) -> None:
-        await self._attendance.reset()
+        await self._demotion.reset()
         await self._channel.close()
 
     async def forget_silences(self) -> None:
-        await self._attendance.reset()
+        await self._demotion.reset()
 
     def quantise(self, name: str, raw: float) -> float:
         tag = self._tags[name]
@@ -111,7 +111,7 @@ class ModbusClient(Transport):
         return readings
 
     async def _ask(self, request: Request) -> bytes:
-        reply = await self._attendance.ask(
+        reply = await self._demotion.ask(
             request.unit, partial(self._exchange, request), partial(self._probe, request)
         )
         messages.raise_exception(reply, request)

@@ -13,8 +13,7 @@ from stirloop.base.logs import log
 from stirloop.drivers.interface import Outcome, Quality
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.messages import EXCEPTION_FLAG, MOST_PER_REQUEST, ExceptionReplyError
-from stirloop.drivers.modbus.settings import ModbusPoint, overlaps
-from stirloop.drivers.modbus.tag import BIT_TABLES, Table
+from stirloop.drivers.modbus.tag import BIT_TABLES, ModbusPoint, Table, overlaps
 from stirloop.drivers.server import ProcessImage
 
 _READ_TABLES = {message.function_code: table for table, message in messages.READS.items()}

@@ -1,13 +1,12 @@
 """The keys of modbus+tcp:// and modbus+rtu:// links."""
 
-from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator
 
 from stirloop.base.errors import Problems
-from stirloop.drivers.modbus.tag import ModbusTag
+from stirloop.drivers.modbus.tag import ModbusPoint, ModbusTag, overlaps
 from stirloop.drivers.serial_line.settings import (
     PSEUDO_TERMINAL,
     Baud,
@@ -16,10 +15,8 @@ from stirloop.drivers.serial_line.settings import (
     port_name,
 )
 from stirloop.drivers.server import Bind, ProcessImage, Server
-from stirloop.drivers.settings import LinkSettings, Point
+from stirloop.drivers.settings import LinkSettings
 from stirloop.drivers.transport import Transport
-
-ModbusPoint = Point[ModbusTag]
 
 _STANDARD_PORT = 502
 _SERIAL_UNITS = range(1, 248)
@@ -39,21 +36,6 @@ def _host_and_port(url: str) -> tuple[str, int]:
 def _names_a_host(url: str) -> str:
     _host_and_port(url)
     return url
-
-
-def overlaps(points: list[ModbusPoint]) -> Iterator[tuple[ModbusPoint, ModbusPoint]]:
-    """Pairs of points that share an address."""
-    open_points: list[ModbusPoint] = []
-    for point in sorted(points, key=lambda p: (p.tag.unit, p.tag.table, p.tag.address)):
-        tag = point.tag
-        open_points = [
-            other
-            for other in open_points[-8:]  # enough to report; all pairs could be millions
-            if (other.tag.unit, other.tag.table) == (tag.unit, tag.table)
-            and other.tag.end > tag.address
-        ]
-        yield from ((other, point) for other in open_points)
-        open_points.append(point)
 
 
 class _ModbusLink(LinkSettings[ModbusTag]):

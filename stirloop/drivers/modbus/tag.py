@@ -2,11 +2,12 @@
 
 import math
 import struct
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from stirloop.drivers.settings import Tag
+from stirloop.drivers.tags import Point, Tag
 
 Table = Literal["holding", "input", "coil", "discrete"]
 BIT_TABLES = ("coil", "discrete")
@@ -88,3 +89,21 @@ class ModbusTag(Tag):
         if self.order != "DCBA":
             data = bytes(data[place ^ 1] for place in range(len(data)))
         return data
+
+
+ModbusPoint = Point[ModbusTag]
+
+
+def overlaps(points: list[ModbusPoint]) -> Iterator[tuple[ModbusPoint, ModbusPoint]]:
+    """Pairs of points that share an address."""
+    open_points: list[ModbusPoint] = []
+    for point in sorted(points, key=lambda p: (p.tag.unit, p.tag.table, p.tag.address)):
+        tag = point.tag
+        open_points = [
+            other
+            for other in open_points[-8:]  # enough to report; all pairs could be millions
+            if (other.tag.unit, other.tag.table) == (tag.unit, tag.table)
+            and other.tag.end > tag.address
+        ]
+        yield from ((other, point) for other in open_points)
+        open_points.append(point)

@@ -16,7 +16,7 @@ from stirloop.drivers.opcua.nodes import WHOLE_RANGES
 from stirloop.drivers.opcua.settings import OpcUaTag
 from stirloop.drivers.opcua.statuses import to_variant
 from stirloop.drivers.server import ProcessImage
-from stirloop.drivers.settings import Point, Role
+from stirloop.drivers.tags import Point, Role
 
 _VALUE = ua.AttributeIds.Value
 _STATUSES = {

@@ -13,13 +13,13 @@ from asyncua.server.user_managers import UserManager
 from stirloop.base.logs import log
 from stirloop.drivers.opcua import pki
 from stirloop.drivers.opcua.endpoints import MODES
-from stirloop.drivers.opcua.settings import OpcUaLink, Security
+from stirloop.drivers.opcua.settings import OpcUaSettings, Security
 
 
 class Admission(UserManager):
     """The link's own security and login are the only ones that the server accepts."""
 
-    def __init__(self, link: OpcUaLink) -> None:
+    def __init__(self, link: OpcUaSettings) -> None:
         self.mode = MODES[link.security]
         self._link = link
         self._pki = pki.Pki()

@@ -11,7 +11,7 @@ from stirloop.drivers.interface import Reading, bad
 from stirloop.drivers.opcua.handshake import Handshake
 from stirloop.drivers.opcua.nodes import NodeAddress, NumberType
 from stirloop.drivers.opcua.session import Session, attribute, value_of
-from stirloop.drivers.opcua.settings import OpcUaLink
+from stirloop.drivers.opcua.settings import OpcUaSettings
 from stirloop.drivers.opcua.statuses import to_reading
 from stirloop.drivers.opcua.variables import look_up
 
@@ -28,7 +28,9 @@ class Found:
     reading: Reading
 
 
-async def list_variables(link: OpcUaLink, under: NodeAddress | None) -> tuple[list[Found], bool]:
+async def list_variables(
+    link: OpcUaSettings, under: NodeAddress | None
+) -> tuple[list[Found], bool]:
     """The variables, and whether they are all. Writes nothing. Raises LinkError."""
     handshake = Handshake(link)
     session = Session(await handshake.open(), link.timeout)

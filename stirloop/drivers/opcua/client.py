@@ -8,10 +8,10 @@ from asyncua import ua
 from stirloop.drivers.interface import Outcome, Reading, Written, bad
 from stirloop.drivers.opcua.handshake import Handshake
 from stirloop.drivers.opcua.session import NoReplyError, Session, attribute
-from stirloop.drivers.opcua.settings import OpcUaLink, OpcUaTag
+from stirloop.drivers.opcua.settings import OpcUaSettings, OpcUaTag
 from stirloop.drivers.opcua.statuses import to_reading, to_variant
 from stirloop.drivers.opcua.variables import Variable, look_up
-from stirloop.drivers.settings import Point
+from stirloop.drivers.tags import Point
 from stirloop.drivers.transport import LinkError, Transport
 
 _WATCH_INTERVAL_S = 2.0
@@ -20,7 +20,7 @@ _WATCH_INTERVAL_S = 2.0
 class OpcUaTransport(Transport):
     """Values are polled, not subscribed to, so a dead session cannot pass for a quiet plant."""
 
-    def __init__(self, link: OpcUaLink, points: list[Point[OpcUaTag]]) -> None:
+    def __init__(self, link: OpcUaSettings, points: list[Point[OpcUaTag]]) -> None:
         self._handshake = Handshake(link)
         self._timeout = link.timeout
         self._addresses = {point.name: point.tag.address for point in points}

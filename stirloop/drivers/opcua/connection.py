@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 from asyncua import Client
 from asyncua.common.connection import TransportLimits
 
-from stirloop.drivers.opcua.settings import OpcUaLink
+from stirloop.drivers.opcua.settings import OpcUaSettings
 from stirloop.drivers.sockets import discard_on_close
 
 _CHANNEL_LIFE_S = 3600.0
@@ -24,7 +24,7 @@ _CHUNK_OVERHEAD = 128  # bytes, at most, of header, padding and signature
 class Connection(Client):
     """asyncua's client, taken one step at a time, so that none of its own tasks run."""
 
-    def __init__(self, link: OpcUaLink, timeout: float) -> None:
+    def __init__(self, link: OpcUaSettings, timeout: float) -> None:
         super().__init__(link.url, timeout)
         self.name = self.description = "stirloop"
         self.product_uri = self.application_uri = "urn:stirloop"

@@ -8,7 +8,7 @@ from asyncua import ua
 from stirloop.drivers.opcua import pki
 from stirloop.drivers.opcua.connection import Connection
 from stirloop.drivers.opcua.endpoints import NO_POLICY, POLICIES, choose, server_certificate
-from stirloop.drivers.opcua.settings import OpcUaLink, Security
+from stirloop.drivers.opcua.settings import OpcUaSettings, Security
 from stirloop.drivers.opcua.statuses import explain, no_reply
 from stirloop.drivers.transport import LinkError
 
@@ -23,7 +23,7 @@ _LOGIN_REFUSALS = (
 
 
 class Handshake:
-    def __init__(self, link: OpcUaLink) -> None:
+    def __init__(self, link: OpcUaSettings) -> None:
         """Raises InputError if the password or one of our own certificates is missing."""
         self._link = link
         self._pki = pki.Pki()

@@ -22,11 +22,11 @@ from stirloop.drivers.opcua.address_space import PlantNodes
 from stirloop.drivers.opcua.admission import Admission
 from stirloop.drivers.opcua.endpoints import POLICIES
 from stirloop.drivers.opcua.listener import Listener
-from stirloop.drivers.opcua.settings import OpcUaLink, OpcUaTag
+from stirloop.drivers.opcua.settings import OpcUaSettings, OpcUaTag
 from stirloop.drivers.opcua.standard_nodes import add_standard_nodes
 from stirloop.drivers.opcua.statuses import explain
 from stirloop.drivers.server import LOOPBACK, Bind, ProcessImage, Server
-from stirloop.drivers.settings import Point
+from stirloop.drivers.tags import Point
 
 _PRODUCT_URI = "urn:stirloop"
 _EVERY_INTERFACE = {"0.0.0.0": LOOPBACK, "::": "::1", "": LOOPBACK}
@@ -34,7 +34,7 @@ _EVERY_INTERFACE = {"0.0.0.0": LOOPBACK, "::": "::1", "": LOOPBACK}
 
 class OpcUaServer(Server):
     def __init__(
-        self, link: OpcUaLink, points: list[Point[OpcUaTag]], image: ProcessImage, bind: Bind
+        self, link: OpcUaSettings, points: list[Point[OpcUaTag]], image: ProcessImage, bind: Bind
     ) -> None:
         self.url = link.url
         self._host = bind.host

@@ -3,7 +3,7 @@
 import os
 import re
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
@@ -11,11 +11,8 @@ from pydantic import AfterValidator, Field, model_validator
 from stirloop.base.errors import InputError, Problems
 from stirloop.base.settings import RelativePath
 from stirloop.drivers.opcua.nodes import NodeAddress, NumberType
-from stirloop.drivers.settings import LinkSettings, Point, Tag
-
-if TYPE_CHECKING:
-    from stirloop.drivers.server import Bind, ProcessImage, Server
-    from stirloop.drivers.transport import Transport
+from stirloop.drivers.settings import LinkSettings
+from stirloop.drivers.tags import Point, Tag
 
 _DEFAULT_PORT = 4840
 
@@ -67,9 +64,7 @@ class OpcUaTag(Tag):
         return NodeAddress.parse(self.node)
 
 
-class OpcUaLink(LinkSettings[OpcUaTag]):
-    """OPC UA, plain, signed or encrypted."""
-
+class OpcUaSettings(LinkSettings[OpcUaTag]):
     url: Annotated[str, AfterValidator(_check_url)]
     security: Security = Security.NONE
     """With sign or encrypt, each side checks the other's certificate against its trust folder."""
@@ -109,18 +104,6 @@ class OpcUaLink(LinkSettings[OpcUaTag]):
             return password
         # The name is left out in case it is the password, put there by mistake.
         raise InputError("names an environment variable that is empty or not set", "password_env")
-
-    def transport(self, points: list[Point[OpcUaTag]]) -> "Transport":
-        from stirloop.drivers.opcua.client import OpcUaTransport
-
-        return OpcUaTransport(self, points)
-
-    def server(
-        self, points: list[Point[OpcUaTag]], image: "ProcessImage", bind: "Bind"
-    ) -> "Server":
-        from stirloop.drivers.opcua.server import OpcUaServer
-
-        return OpcUaServer(self.redirected(self.url) if bind.private else self, points, image, bind)
 
     def check(self, points: list[Point[OpcUaTag]], problems: Problems) -> None:
         written: dict[NodeAddress, Point[OpcUaTag]] = {}

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stirloop.base.errors import InputError, Problems, under
-from stirloop.controllers.build import build_regulator, controller_model, resolve_limits
+from stirloop.controllers.build import build_compensator, controller_model, resolve_limits
+from stirloop.controllers.compensator import Compensator
 from stirloop.controllers.limits import InputLimits, Limiter
-from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.controllers.settings import ControllerSettings
 from stirloop.models.condition import Condition
@@ -41,7 +41,7 @@ class Parts:
     """The things with state that one run of a loop needs."""
 
     limiter: Limiter
-    regulators: list[Regulator]
+    compensators: list[Compensator]
     """The law, then the fallback law if there is one."""
     setpoints: Setpoints
     configuration: Configuration
@@ -113,49 +113,51 @@ class Blueprint:
             settings, limits = self.settings, self.limits
             limiter = Limiter(limits, settings.transfer_samples)
             visited = self._setpoints_visited()
-            regulators = [
-                build_regulator(settings, self.model, limiter, visited, self.sources.file, readable)
+            compensators = [
+                build_compensator(
+                    settings, self.model, limiter, visited, self.sources.file, readable
+                )
             ]
             if settings.fallback is not None:
                 with under("fallback"):
-                    regulators.append(self._fallback(limiter, visited, readable))
+                    compensators.append(self._fallback(limiter, visited, readable))
             configuration = Configuration(
                 self.table, settings.manipulate, limits, mode, self.model, settings.sample_time
             )
-            configuration.after(Change.model_construct(manual=settings.manual), regulators[0])
-            trips = self._trips(plant, tagged, regulators[0])
+            configuration.after(Change.model_construct(manual=settings.manual), compensators[0])
+            trips = self._trips(plant, tagged, compensators[0])
         scheduled, planned, problems = [], configuration, Problems()
         for item in self.changes:
             with problems.under(item.key):
-                prepared, planned = prepare(item.table, "event", planned, regulators[0])
+                prepared, planned = prepare(item.table, "event", planned, compensators[0])
                 scheduled.append((item.time, prepared))
         stop_when = None
         with problems.under("stop_when"):
             stop_when = self._condition(self.stop_when, plant, tagged) if self.stop_when else None
         problems.raise_any()
 
-        warnings = [text for regulator in regulators for text in regulator.design.warnings]
-        disturbances = [name for regulator in regulators for name in regulator.disturbances]
+        warnings = [text for compensator in compensators for text in compensator.design.warnings]
+        disturbances = [name for compensator in compensators for name in compensator.disturbances]
         for name in dict.fromkeys(disturbances):
             if tagged is not None and name not in tagged and name not in settings.hold:
                 warnings.append(f"{name} has no tag, so it is taken to stay at its initial value")
                 disturbances = [other for other in disturbances if other != name]
         essential = [
             *settings.manipulate,
-            *(name for regulator in regulators for name in regulator.essential),
+            *(name for compensator in compensators for name in compensator.essential),
             *disturbances,
             *(self._measurement(name) for trip in trips for name in trip.signals),
             *self.permits.values(),
         ]
         signals = (
             *settings.manipulate,
-            *(name for regulator in regulators for name in regulator.outputs),
+            *(name for compensator in compensators for name in compensator.outputs),
             *essential,
             *map(self._measurement, stop_when.signals if stop_when else ()),
         )
         return Parts(
             limiter,
-            regulators,
+            compensators,
             Setpoints(settings.setpoint),
             configuration,
             scheduled,
@@ -203,7 +205,7 @@ class Blueprint:
 
     def _fallback(
         self, limiter: Limiter, visited: list[dict[str, float]], readable: Collection[str]
-    ) -> Regulator:
+    ) -> Compensator:
         own = self.settings.fallback or {}
         problems = Problems()
         for key in own:
@@ -215,13 +217,13 @@ class Blueprint:
         lent = _FIXED_FOR_FALLBACK + (() if "model" in own else _LENT_TO_FALLBACK)
         settings = parse_loop({key: self.table[key] for key in lent if key in self.table} | own)
         model = _model(settings, self.sources.document.data.get("model"), self.sources)
-        return build_regulator(settings, model, limiter, visited, self.sources.file, readable)
+        return build_compensator(settings, model, limiter, visited, self.sources.file, readable)
 
     def _trips(
-        self, plant: Model | None, tagged: Collection[str] | None, regulator: Regulator
+        self, plant: Model | None, tagged: Collection[str] | None, compensator: Compensator
     ) -> list[Condition]:
         policy, problems, trips = self.settings.faults, Problems(), []
-        known = regulator.outputs if regulator.estimator else ()
+        known = compensator.outputs if compensator.estimator else ()
         problems.require_known("faults.model_error", policy.model_error, known, "modelled output")
         for text in policy.trip:
             with problems.under("faults.trip"):

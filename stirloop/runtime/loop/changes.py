@@ -6,9 +6,9 @@ from typing import Any
 
 from stirloop.base.errors import InputError, Problems, under
 from stirloop.controllers.build import resolve_limits
+from stirloop.controllers.compensator import Compensator
 from stirloop.controllers.law import Law
 from stirloop.controllers.limits import InputLimits
-from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.settings import InputSettings
 from stirloop.models.model import Model
 from stirloop.runtime.settings import Change, parse_loop
@@ -25,11 +25,11 @@ class Configuration:
     model: Model | None
     sample_time: float
 
-    def after(self, change: Change, regulator: Regulator) -> "Configuration":
+    def after(self, change: Change, compensator: Compensator) -> "Configuration":
         """Raises InputError if the change does not suit this configuration."""
         problems = Problems()
-        keys = regulator.law.Settings.model_fields
-        problems.require_known("setpoint", change.setpoint, regulator.design.controlled, "output")
+        keys = compensator.law.Settings.model_fields
+        problems.require_known("setpoint", change.setpoint, compensator.design.controlled, "output")
         problems.require_known("manual", change.manual, self.inputs, "input")
         problems.require_known("limits", change.limits, self.inputs, "input")
         problems.require_known("tuning", change.tuning, keys, f"key of {self.table['law']}")
@@ -47,7 +47,7 @@ class Configuration:
         if change.manual and mode != "manual":
             problems.add("manual", f'the loop is in {mode}; give mode = "manual" with the value')
         problems.raise_any()
-        table = regulator.law.Settings.retuned(self.table, change.tuning)
+        table = compensator.law.Settings.retuned(self.table, change.tuning)
         return replace(self, table=table, inputs=inputs, limits=limits, mode=mode)
 
 
@@ -70,21 +70,21 @@ class Prepared:
 
 
 def prepare(
-    table: Mapping[str, Any], source: str, configuration: Configuration, regulator: Regulator
+    table: Mapping[str, Any], source: str, configuration: Configuration, compensator: Compensator
 ) -> tuple[Prepared, Configuration]:
     """Building a law takes time, so this runs before the run or on a thread, never in a tick."""
     change = Change.parse(table)
     if not any((change.setpoint, change.mode, change.manual, change.limits, change.tuning)):
         raise InputError(f"nothing to change; give one of {', '.join(Change.model_fields)}")
-    following, law = configuration.after(change, regulator), None
+    following, law = configuration.after(change, compensator), None
     if change.tuning:
         with under("tuning"):
-            settings, old = parse_loop(following.table), regulator.law
+            settings, old = parse_loop(following.table), compensator.law
             law_class = type(old).variant(settings)
             if law_class is not type(old):
                 raise InputError("this needs another kind of model; start a new run for it")
-            law = law_class(settings, regulator.design, regulator.sample)
+            law = law_class(settings, compensator.design, compensator.sample)
             law.check_retuning(old.settings)
-            for setpoint in regulator.design.setpoints:
-                regulator.check_setpoint(setpoint, law)
+            for setpoint in compensator.design.setpoints:
+                compensator.check_setpoint(setpoint, law)
     return Prepared(table, change, source, law, following.table), following

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from stirloop.controllers.compensator import Compensator
 from stirloop.controllers.law import Status
-from stirloop.controllers.regulator import Regulator
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.runtime.loop.pacing import Lookout, Pacer
 
@@ -12,20 +12,20 @@ from stirloop.runtime.loop.pacing import Lookout, Pacer
 class Engagement:
     def __init__(
         self,
-        regulator: Regulator,
+        compensator: Compensator,
         signals: Sequence[str],
         pacer: Pacer,
         model_error: Mapping[str, float],
     ) -> None:
-        self.regulator = regulator
+        self.compensator = compensator
         self.pacer = pacer
-        self._outputs = [signals.index(name) for name in regulator.outputs]
+        self._outputs = [signals.index(name) for name in compensator.outputs]
         self._disturbances = [
-            signals.index(name) if name in signals else None for name in regulator.disturbances
+            signals.index(name) if name in signals else None for name in compensator.disturbances
         ]
-        outputs = regulator.design.outputs
+        outputs = compensator.design.outputs
         self._watched = [(outputs.index(name), name, most) for name, most in model_error.items()]
-        self._nothing = [math.nan] * len(regulator.design.manipulated)
+        self._nothing = [math.nan] * len(compensator.design.manipulated)
         self.requested = self._nothing
         self.status = Status.HELD
         self.trouble = ""
@@ -45,33 +45,37 @@ class Engagement:
         lookout: Lookout | None,
     ) -> None:
         """With no `setpoints` the law only follows, and requests nothing."""
-        regulator, restart = self.regulator, self.restart
+        compensator, restart = self.compensator, self.restart
         measured = [values[place] for place in self._outputs]
         disturbances = [math.nan if at is None else values[at] for at in self._disturbances]
         answer = [self._nothing]
 
         def job() -> None:
             if restart:
-                regulator.started = False
-            regulator.observe(time, measured, applied, disturbances, in_control)
+                compensator.started = False
+            compensator.observe(time, measured, applied, disturbances, in_control)
             if setpoints:
-                answer[0] = regulator.request(setpoints)
+                answer[0] = compensator.request(setpoints)
 
-        await self.pacer.run(job, regulator.sample, time, lookout)
+        await self.pacer.run(job, compensator.sample, time, lookout)
         # What an abandoned job leaves behind cannot be replayed, so none of it is kept.
         self.restart = self.timed_out = self.pacer.cutoff < 0
         if self.timed_out:
             self.requested, self.status = self._nothing, Status.HELD
             self.trouble = "the law did not answer in time"
             return
-        self.requested, self.status, self.trouble = answer[0], regulator.status, regulator.trouble
+        self.requested, self.status, self.trouble = (
+            answer[0],
+            compensator.status,
+            compensator.trouble,
+        )
         if self.status is Status.FALLBACK and setpoints:
             self.trouble = "the law did not converge; it follows its previous plan"
         if self._watched:
             self.model_trouble = self._model_trouble()
 
     def _model_trouble(self) -> str:
-        estimator = self.regulator.estimator
+        estimator = self.compensator.estimator
         errors = estimator.mismatch() if estimator else []
         for index, name, most in self._watched:
             if not abs(errors[index]) <= most:

@@ -14,14 +14,7 @@ from stirloop.runtime.loop.alarms import Alarm, Journal
 from stirloop.runtime.loop.authority import Authority, Heartbeats
 from stirloop.runtime.loop.blueprint import Blueprint, Parts
 from stirloop.runtime.loop.changes import Prepared
-from stirloop.runtime.loop.decision import (
-    Action,
-    Decision,
-    Mode,
-    Phase,
-    Readings,
-    relies_on_law,
-)
+from stirloop.runtime.loop.decision import Action, Decision, Mode, Phase, Readings, relies_on_law
 from stirloop.runtime.loop.engagement import Engagement
 from stirloop.runtime.loop.orders import Orders
 from stirloop.runtime.loop.output_limits import OutputLimits
@@ -82,9 +75,9 @@ class Loop:
         )
         self.laws = [
             Engagement(
-                regulator, self.signals, plugs.pacer(index), {} if index else policy.model_error
+                compensator, self.signals, plugs.pacer(index), {} if index else policy.model_error
             )
-            for index, regulator in enumerate(parts.regulators)
+            for index, compensator in enumerate(parts.compensators)
         ]
         self.supervision = Supervision(self.laws, policy, journal)
         self.authority = Authority(blueprint, parts, self.actuation, plugs.heartbeats, journal)
@@ -163,7 +156,7 @@ class Loop:
         decision = authority.decide(
             self.sensing.readings,
             cause,
-            self._sent_by is law.regulator.law,
+            self._sent_by is law.compensator.law,
             Phase.LAST_ROW if closing else _RUNNING,
         )
         commands = self._commands(decision, before.mode)
@@ -207,7 +200,7 @@ class Loop:
             self.supervision.fall_back("it had before the restart")
         for law, state in zip(self.laws, saved["laws"], strict=True):
             if state:
-                law.regulator.resume(state)
+                law.compensator.resume(state)
         self.sensing.resume(self._counter_waits, remembers=all(saved["laws"]))
         # The first tick may be a whole sample away, and another crash may come before it.
         self._save(saved)
@@ -240,18 +233,18 @@ class Loop:
             return True
         tripped, in_charge, last = self.trips.fired, self.supervision.law, self.laws[-1]
         for law in self.laws:
-            if tripped and (law.restart or not law.regulator.started):
+            if tripped and (law.restart or not law.compensator.started):
                 continue  # it would start without the readings that trip
             # A law that has handed over keeps its model up to date, but is not asked again.
             setpoints = self.setpoints if law is in_charge or law is last else None
-            steering = law.regulator.law is self._sent_by
+            steering = law.compensator.law is self._sent_by
             lookout = None if tripped else self._lookout
             await law.think(time, self.trusted, applied, setpoints, steering, lookout)
             if law.timed_out:
                 if law.pacer.cutoff == INTERRUPTED:
                     return False
-            elif law.regulator.retracted and law is in_charge:
-                signals = law.regulator.retracted
+            elif law.compensator.retracted and law is in_charge:
+                signals = law.compensator.retracted
                 text = f"{', '.join(signals)} had read false, which the law now disregards"
                 self.journal.announce("retracted", text, serious=True, signals=signals)
         return True
@@ -298,7 +291,7 @@ class Loop:
             self._sent_by = None
             return self._safe_values(decision) if _SAFE in decision.actions else self._nothing
         if mode is _AUTO:
-            self._sent_by = law.regulator.law
+            self._sent_by = law.compensator.law
             # While the plant stands still, so must the easing.
             if decision.transfer or (
                 limiter.easing and (self.actuation.is_failing or law.status is Status.HELD)
@@ -319,7 +312,7 @@ class Loop:
     def _keep_row(self, *facts: Any) -> None:
         if self.output_limits.limits:
             first = self.laws[0]
-            self.output_limits.watch(self.values, first.regulator.started and not first.restart)
+            self.output_limits.watch(self.values, first.compensator.started and not first.restart)
         self.row = self._make_row(*facts)
         self._record(self.row)
 
@@ -327,7 +320,7 @@ class Loop:
         # A resumed law that still waits for its readings has what it was left.
         earlier = self._saved.get("laws") or [None] * len(self.laws)
         laws = [
-            None if law.restart else law.regulator.save() if law.regulator.started else state
+            None if law.restart else law.compensator.save() if law.compensator.started else state
             for law, state in zip(self.laws, earlier, strict=True)
         ]
         return {"time": time, **self._standing(), "laws": laws}

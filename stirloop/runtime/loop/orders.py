@@ -47,7 +47,7 @@ class Orders:
         self._modes: list[Mode] = []
         self._setpoints, self._limiter = parts.setpoints, parts.limiter
         self._file_schedules = dict(parts.setpoints.schedules)
-        self._regulator = parts.regulators[0]
+        self._compensator = parts.compensators[0]
         self._authority, self._live, self._journal = authority, live, journal
         self._note_limits()
 
@@ -56,24 +56,24 @@ class Orders:
         planned = self.configuration
         for waiting in tuple(self.pending):
             try:
-                planned = planned.after(waiting.change, self._regulator)
+                planned = planned.after(waiting.change, self._compensator)
             except InputError:  # an event has come between, and the tick will refuse it
                 continue
         return planned
 
     def prepare(self, table: Mapping[str, Any], source: str) -> Prepared:
         """Check a change. With a setpoint or a tuning, that can take long."""
-        regulator = self._regulator
-        prepared = prepare(table, source, self.planned(), regulator)[0]
+        compensator = self._compensator
+        prepared = prepare(table, source, self.planned(), compensator)[0]
         if prepared.change.setpoint or prepared.law:
             coming = Setpoints(self._setpoints.schedules)
             coming.change(prepared.change.setpoint, self._journal.time)
             for setpoint in coming.corners():
-                regulator.check_setpoint(setpoint, prepared.law)
+                compensator.check_setpoint(setpoint, prepared.law)
         return prepared
 
     def accept(self, prepared: Prepared) -> None:
-        self.planned().after(prepared.change, self._regulator)
+        self.planned().after(prepared.change, self._compensator)
         self.refusal = ""
         self.modes_accepted += bool(prepared.change.mode)
         self.pending.append(prepared)
@@ -125,7 +125,7 @@ class Orders:
                 name: item.model_dump(include=keys) for name, item in now.inputs.items()
             }
         if now.table != self._original.table:
-            tunable = self._regulator.law.Settings.model_fields
+            tunable = self._compensator.law.Settings.model_fields
             change["tuning"] = {key: value for key, value in now.table.items() if key in tunable}
         return {
             "change": change | {"mode": now.mode},
@@ -142,7 +142,7 @@ class Orders:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         """An input in manual that was given no value is held as the loop finds it."""
-        change = prepare(saved["change"], FIRST_START, self.configuration, self._regulator)[0]
+        change = prepare(saved["change"], FIRST_START, self.configuration, self._compensator)[0]
         self._apply(change, 0.0)
         schedules = {name: list(map(tuple, points)) for name, points in saved["setpoints"].items()}
         self._setpoints.schedules |= schedules
@@ -153,7 +153,7 @@ class Orders:
         self._given, self._from_file = set(self.manual), saved.get("manual_from_file", False)
         for source, table in saved.get("pending", ()):
             try:
-                self.pending.append(prepare(table, source, self.planned(), self._regulator)[0])
+                self.pending.append(prepare(table, source, self.planned(), self._compensator)[0])
             except InputError as error:
                 self._refuse(str(error))
 
@@ -168,7 +168,7 @@ class Orders:
         if not (table := plain(prepared.table)):
             return
         try:
-            self.configuration.after(prepared.change, self._regulator)
+            self.configuration.after(prepared.change, self._compensator)
         except InputError as error:  # another change has come between its check and now
             self._refuse(str(error))
             return
@@ -198,7 +198,7 @@ class Orders:
 
     def _apply(self, prepared: Prepared, time: float) -> None:
         change, before = prepared.change, self.configuration
-        self.configuration = now = before.after(change, self._regulator)
+        self.configuration = now = before.after(change, self._compensator)
         if change.setpoint:
             self._setpoints.change(change.setpoint, time)
         if change.limits:
@@ -210,7 +210,7 @@ class Orders:
         if prepared.law:
             # An event's law was built before the run, and knows no tuning that came live.
             self.configuration = replace(now, table=prepared.law_table)
-            self._regulator.replace_law(prepared.law)
+            self._compensator.replace_law(prepared.law)
         if change.mode and change.mode != before.mode:
             self._forget_manual()
         if change.manual:

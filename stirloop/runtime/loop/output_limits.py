@@ -15,16 +15,16 @@ class OutputLimits:
     """An output that is not read is judged by the law's model."""
 
     def __init__(self, parts: Parts, journal: Journal) -> None:
-        self._regulator, self._journal = parts.regulators[0], journal
+        self._compensator, self._journal = parts.compensators[0], journal
         self._places = {name: place for place, name in enumerate(parts.signals)}
         self._sizes: dict[str, float] = {}
         self._broken: set[str] = set()
         self.limits: dict[str, tuple[float, float]] = {}
         self.modelled: dict[str, float] = {}
         self._model: Kernel | None = None
-        regulator = self._regulator
-        if regulator.estimator and "output_limits" in regulator.law.Settings.model_fields:
-            model, sample = regulator.design.model, regulator.sample
+        compensator = self._compensator
+        if compensator.estimator and "output_limits" in compensator.law.Settings.model_fields:
+            model, sample = compensator.design.model, compensator.sample
             self._unread = [name for name in model.output_names if name not in self._places]
             function = model.function("unread", [model.output_vector(self._unread)])
             self._model = Kernel(function, [sample.state, sample.inputs, sample.parameters])
@@ -32,7 +32,7 @@ class OutputLimits:
 
     def refresh(self) -> None:
         """Take the limits of the present tuning."""
-        limits = dict(self._regulator.law.settings.limited_outputs())
+        limits = dict(self._compensator.law.settings.limited_outputs())
         if limits != self.limits:
             for name in self._broken - limits.keys():
                 self._journal.alarm(Kind.LIMIT, "", name)

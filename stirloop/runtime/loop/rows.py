@@ -25,14 +25,14 @@ def reading_column(signal: str, manipulated: Sequence[str]) -> str:
 
 
 def _estimated(blueprint: "Blueprint", parts: "Parts") -> tuple[str, ...]:
-    regulator = parts.regulators[0]
-    if blueprint.settings.estimator != "ekf" or regulator.estimator is None:
+    compensator = parts.compensators[0]
+    if blueprint.settings.estimator != "ekf" or compensator.estimator is None:
         return ()
-    return (*regulator.design.model.state_names, *blueprint.settings.estimate)
+    return (*compensator.design.model.state_names, *blueprint.settings.estimate)
 
 
 def _unread_limits(parts: "Parts") -> list[str]:
-    limited = parts.regulators[0].law.settings.limited_outputs()
+    limited = parts.compensators[0].law.settings.limited_outputs()
     return [name for name in limited if name not in parts.signals]
 
 
@@ -60,7 +60,7 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         *each(truths, ".true"),
         *each(_estimated(blueprint, parts), ".estimate"),
         *each(_unread_limits(parts), ".modelled"),
-        *(Column(f"law.{name}") for name in parts.regulators[0].law.diagnostic_names),
+        *(Column(f"law.{name}") for name in parts.compensators[0].law.diagnostic_names),
         Column("law.status", tuple(Status)),
         Column("loop.requested_mode", modes),
         Column("loop.missed"),
@@ -68,7 +68,7 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         Column("loop.closing", exported=False),
         *(Column(f"{name}.acknowledged", exported=False) for name in inputs),
         *(Column(f"{name}.remote", exported=False) for name in blueprint.cascaded),
-        *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(parts.regulators))),
+        *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(parts.compensators))),
     ]
     return Layout(
         columns=tuple(columns),
@@ -86,7 +86,7 @@ RowMaker = Callable[[float, float, float, int, bool, list[Reading], list[float]]
 
 
 def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
-    authority, actuation, primary = loop.authority, loop.actuation, parts.regulators[0]
+    authority, actuation, primary = loop.authority, loop.actuation, parts.compensators[0]
     supervision, limits, unread = loop.supervision, loop.output_limits, _unread_limits(parts)
     orders, cascaded = loop.orders, tuple(blueprint.cascaded)
     estimating = bool(_estimated(blueprint, parts))

@@ -32,7 +32,7 @@ class Supervision:
     def fault(self, missed: int, is_relied_on: Callable[[], bool]) -> Alarm | None:
         """Call once per tick, after the laws. It is the failure that no fallback law can take."""
         law = self.law
-        has_trouble = missed or law.trouble or law.model_trouble or law.regulator.law.caution
+        has_trouble = missed or law.trouble or law.model_trouble or law.compensator.law.caution
         if self._calm and not (has_trouble or law.status in (_UNCONVERGED, _INFEASIBLE)):
             return None
         failure = self._failure(missed)
@@ -55,7 +55,7 @@ class Supervision:
         self._put_in_charge(self._laws[0])
         self._journal.alarm(Kind.FALLBACK, "")
         for law in self._laws:
-            law.restart = law.restart or law.regulator.status is Status.HELD
+            law.restart = law.restart or law.compensator.status is Status.HELD
 
     def _failure(self, missed: int) -> Alarm | None:
         law, patience, alarm = self.law, self._policy.ride_through, self._journal.alarm
@@ -70,11 +70,11 @@ class Supervision:
                 failure = raised
         lasts = self._count(Kind.UNCONVERGED, law.status is _UNCONVERGED) > _UNCONVERGED_TO_ALARM
         alarm(Kind.UNCONVERGED, "the law keeps stopping before it has converged" if lasts else "")
-        self._count(Kind.GIVING_WAY, bool(law.regulator.law.caution))
-        alarm(Kind.GIVING_WAY, law.regulator.law.caution)
+        self._count(Kind.GIVING_WAY, bool(law.compensator.law.caution))
+        alarm(Kind.GIVING_WAY, law.compensator.law.caution)
         if law.status is _INFEASIBLE:
             self._runs[Kind.INFEASIBLE] = _FEASIBLE_TO_CLEAR
-            alarm(Kind.INFEASIBLE, law.regulator.reason)
+            alarm(Kind.INFEASIBLE, law.compensator.reason)
         elif self._runs[Kind.INFEASIBLE]:
             self._runs[Kind.INFEASIBLE] -= 1
             if not self._runs[Kind.INFEASIBLE]:

@@ -10,7 +10,7 @@ from typing import Any
 from stirloop.base.errors import InputError, under, unknown
 from stirloop.base.logs import log
 from stirloop.base.plain import plain
-from stirloop.base.table import Table
+from stirloop.data import Table
 from stirloop.runtime.clock import Clock, VirtualClock, WallClock
 from stirloop.runtime.loop.loop import Loop, Plugs
 from stirloop.runtime.plan import Plan

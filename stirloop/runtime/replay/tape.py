@@ -9,8 +9,8 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, unknown
-from stirloop.base.table import Table
 from stirloop.controllers.law import Sample
+from stirloop.data import Table
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written
 from stirloop.runtime.loop.blueprint import measured
 from stirloop.runtime.loop.pacing import INTERRUPTED, TIMED_OUT, Lookout

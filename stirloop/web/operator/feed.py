@@ -139,7 +139,7 @@ class _LoopFeed:
     def _prediction(self) -> dict[str, Any]:
         """Empty unless the law has a plan that it follows or advises."""
         loop = self._loop
-        planning = loop.mode in (Mode.AUTO, Mode.ADVISORY) and loop.law.regulator.started
+        planning = loop.mode in (Mode.AUTO, Mode.ADVISORY) and loop.law.compensator.started
         if not (planning and loop.row) or loop.law.status is Status.HELD:
             return {}
         return {
@@ -147,7 +147,7 @@ class _LoopFeed:
                 key: points[:: math.ceil(len(points) / _PREDICTED_POINTS) or 1]
                 for key, points in curve.items()
             }
-            for name, curve in (loop.law.regulator.law.prediction() or {}).items()
+            for name, curve in (loop.law.compensator.law.prediction() or {}).items()
             if name in loop.layout.controlled or name in loop.layout.manipulated
         }
 

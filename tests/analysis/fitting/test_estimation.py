@@ -7,7 +7,7 @@ from stirloop.analysis.fitting import Record, Request, build_records, fit, searc
 from stirloop.analysis.fitting.sensitivities import Simulator
 from stirloop.base.document import Document
 from stirloop.base.errors import InputError
-from stirloop.base.table import read_table
+from stirloop.data import read_table
 from stirloop.models.model_file import build_model
 from stirloop.plants.builtin import load_model
 from tests.analysis.fitting.experiments import (

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from stirloop.base.errors import InputError
-from stirloop.base.table import read_table
+from stirloop.data import read_table
 
 EXAMPLES = 150
 _WORDS = (

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from structlog.testing import capture_logs
 
 from stirloop.base.errors import InputError
-from stirloop.base.table import read_table
+from stirloop.data import read_table
 
 CLEAN = "Time (s),T (°C),F\n0,1022.25,50\n1.5,-22.5,50\n3,0.125,0\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

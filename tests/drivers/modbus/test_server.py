@@ -14,16 +14,7 @@ from stirloop.drivers.interface import Outcome
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.registry import parse_link
 from stirloop.drivers.server import Bind, ProcessImage
-from tests.drivers.rig import (
-    INPUTS,
-    linked,
-    reactor,
-    read,
-    served,
-    serving,
-    until_good,
-    write,
-)
+from tests.drivers.rig import INPUTS, linked, reactor, read, served, serving, until_good, write
 
 TCP, RTU = "modbus+tcp://127.0.0.1:502", "modbus+rtu://COM3"
 both = pytest.mark.parametrize("url", [TCP, RTU], ids=["tcp", "rtu"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
-from stirloop.base.table.names import tidy
+from stirloop.data.names import tidy
 
 MARKS = {"point": ".", "comma": ","}
 _NAMES = {mark: name for name, mark in MARKS.items()}

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
 from stirloop.base.logs import log
-from stirloop.base.table import names
-from stirloop.base.table.numbers import Cell
+from stirloop.data import names
+from stirloop.data.numbers import Cell
 
 GOOD, UNCERTAIN, BAD = range(3)
 

@@ -15,8 +15,8 @@ from stirloop.drivers.transport import LinkError
 
 T = TypeVar("T")
 
-_SILENCES_BEFORE_REST = 2
-_LONGEST_REST = 10  # in time-outs
+_SILENCES_TO_DEMOTE = 2
+_LONGEST_PAUSE = 10  # in time-outs
 
 
 @dataclass
@@ -29,10 +29,8 @@ class _Record:
     probe_at: float = 0.0
 
 
-class Attendance:
-    """Which of the devices that share a line answer.
-
-    A device that stays silent while others need the line is rested: requests to it fail at
+class AutoDemotion:
+    """A device that stays silent while others need its line is demoted: requests to it fail at
     once, and a short read in the background finds out when it is back.
     """
 
@@ -51,12 +49,12 @@ class Attendance:
         request: Callable[[float], Awaitable[T]],
         probe: Callable[[float], Awaitable[object]],
     ) -> T:
-        """Make `request`, or while the device rests perhaps the harmless `probe`.
+        """Make `request`, or while the device is demoted perhaps the harmless `probe`.
 
         Each is given the seconds that it may wait for a reply.
         """
         record = self._records[device]
-        if record.silences < _SILENCES_BEFORE_REST or not self._hinders_others(record):
+        if record.silences < _SILENCES_TO_DEMOTE or not self._hinders_others(record):
             return await self._note(record, request(self._timeout))
         if time.monotonic() >= record.probe_at and (not self._probing or self._probing.done()):
             self._probing = asyncio.create_task(self._probe(record, probe))
@@ -90,8 +88,8 @@ class Attendance:
             if not record.silences:
                 record.silent_since = start
             record.silences += 1
-            rest = min(2 * (record.silences - _SILENCES_BEFORE_REST), _LONGEST_REST)
-            record.probe_at = time.monotonic() + rest * self._timeout
+            pause = min(2 * (record.silences - _SILENCES_TO_DEMOTE), _LONGEST_PAUSE)
+            record.probe_at = time.monotonic() + pause * self._timeout
             raise
         except WrongReplyError:
             record.silences = 0

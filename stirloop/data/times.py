@@ -8,10 +8,10 @@ from stirloop.base.arrays import Array
 from stirloop.base.durations import SECONDS_PER
 from stirloop.base.errors import InputError
 from stirloop.base.logs import log
-from stirloop.base.table import names
-from stirloop.base.table.layout import Layout
-from stirloop.base.table.numbers import NumberColumn
-from stirloop.base.table.timestamps import TimestampColumn, is_timestamp
+from stirloop.data import names
+from stirloop.data.layout import Layout
+from stirloop.data.numbers import NumberColumn
+from stirloop.data.timestamps import TimestampColumn, is_timestamp
 
 _UNIT_ADVICE = "give --time-unit ms, s, min, h or d"
 _LONGEST_S = 1e12

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from stirloop.base.errors import InputError
 from stirloop.base.logs import log
-from stirloop.base.table.layout import Layout, Row
+from stirloop.data.layout import Layout, Row
 
 _FOOTER_ROWS = 20
 _DIGIT = re.compile(r"\d")

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from stirloop.base.arrays import Array
 from stirloop.base.durations import SECONDS_PER
 from stirloop.base.errors import InputError, unknown
-from stirloop.base.table import names
-from stirloop.base.table.layout import Layout, Row, find_layout, split_rows
-from stirloop.base.table.lines import open_lines
-from stirloop.base.table.numbers import MARKS, NumberColumn
-from stirloop.base.table.rows import data_rows
-from stirloop.base.table.table import BAD, GOOD, UNCERTAIN, Table, in_file
-from stirloop.base.table.times import TimeAxis
-from stirloop.base.table.timestamps import DATE_ORDERS, TimestampColumn
+from stirloop.data import names
+from stirloop.data.layout import Layout, Row, find_layout, split_rows
+from stirloop.data.lines import open_lines
+from stirloop.data.numbers import MARKS, NumberColumn
+from stirloop.data.rows import data_rows
+from stirloop.data.table import BAD, GOOD, UNCERTAIN, Table, in_file
+from stirloop.data.times import TimeAxis
+from stirloop.data.timestamps import DATE_ORDERS, TimestampColumn
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 1_000_000

@@ -15,7 +15,7 @@ _SLOWER = 1e-3
 _Mask = NDArray[np.bool_]
 
 
-def bystanders(model: Model, inputs: Sequence[str], outputs: Sequence[str]) -> list[int]:
+def negligible_states(model: Model, inputs: Sequence[str], outputs: Sequence[str]) -> list[int]:
     """The states that never reach the outputs, such as a totaliser, and any that only creeps."""
     rates, sensed = (
         ca.jacobian(model.rhs, model.x),

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from stirloop.base import capacity
 from stirloop.base.durations import SECONDS_PER
 from stirloop.base.errors import InputError
-from stirloop.base.table import names
-from stirloop.base.table.numbers import readings
-from stirloop.base.table.timestamps import is_timestamp
+from stirloop.data import names
+from stirloop.data.numbers import readings
+from stirloop.data.timestamps import is_timestamp
 
 Row = tuple[int, list[str]]
 """The number of a row's last line, and its cells."""

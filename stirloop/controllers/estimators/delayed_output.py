@@ -11,7 +11,7 @@ from stirloop.base.arrays import Array
 _MOST_NODES = 32
 
 
-class Past:
+class DelayedOutput:
     """The places in the filter's vector that hold one delayed output's past values.
 
     Where nodes are several samples apart, the filter's gain varies from one node to the next, so

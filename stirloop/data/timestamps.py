@@ -9,8 +9,8 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.base.logs import log
-from stirloop.base.table.names import tidy
-from stirloop.base.table.numbers import Cell
+from stirloop.data.names import tidy
+from stirloop.data.numbers import Cell
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _DAY = 86400

@@ -17,7 +17,7 @@ from stirloop.models.lie import is_affine
 from stirloop.models.model import Model
 
 
-class Regulator:
+class Compensator:
     """Call `observe` and then `request` at every sample. Neither lets a law's failure escape.
 
     `outputs` and `disturbances` name the values that `observe` takes, with NaN for a bad one.

@@ -19,7 +19,7 @@ _MOST_STEADY_STATES = 20
 _LONGEST_MOVE = 1.5  # in the time in which an upset grows e-fold
 
 
-class Places:
+class Linearizations:
     """The model linearised at the setpoints' steady states, and then at its initial values."""
 
     def __init__(
