@@ -122,7 +122,7 @@ async def _process_time(client: aiohttp.ClientSession, url: URL) -> float:
 
 
 async def _page(url: URL, seconds: float) -> None:
-    static = [item.name for item in files("stirloop.web.operator").joinpath("static").iterdir()]
+    static = [item.name for item in files("stirloop.web").joinpath("static").iterdir()]
     until = time.monotonic() + seconds
     async with aiohttp.ClientSession(raise_for_status=True) as client:
 

@@ -23,11 +23,10 @@ from benchmarks.paced import Ticks, execute, summary, with_cpu_share
 from benchmarks.reactors import Tables, light_loop
 from benchmarks.report import Figure, Result
 from benchmarks.timing import in_rounds, spread
-from stirloop.runtime.clock import WallClock
 from stirloop.runtime.loop.loop import Loop
-from stirloop.runtime.realtime import real_time
-from stirloop.runtime.scheduler import Scheduler
-from stirloop.runtime.settings import RealtimeSettings
+from stirloop.runtime.timing.clock import WallClock
+from stirloop.runtime.timing.realtime import RealtimeSettings, real_time
+from stirloop.runtime.timing.scheduler import Scheduler
 
 Exchange = Callable[[], Awaitable[None]]
 Connect = Callable[[int], contextlib.AbstractAsyncContextManager[Exchange]]

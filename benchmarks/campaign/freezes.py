@@ -26,10 +26,10 @@ from benchmarks.campaign.processes import spawn
 from stirloop.base.errors import StirloopError
 from stirloop.cli.main import main
 from stirloop.drivers.server import Bind
-from stirloop.runtime.channel import ask
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.hil.serving import ServedPlant
+from stirloop.runtime.operation.channel import ask
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.recording.reader import LoopRecord, Store
-from stirloop.runtime.serving import ServedPlant
 from stirloop.runtime.sources import Sources
 
 BLOWS = "kill_plant", "stop_plant", "kill_controller", "stop_controller", "terminate_both"

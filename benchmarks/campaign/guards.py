@@ -11,15 +11,16 @@ from stirloop.controllers.limits import Limiter
 from stirloop.drivers.link import Link
 from stirloop.drivers.screening import Screen
 from stirloop.models.condition import Condition
-from stirloop.runtime import changing, scores
-from stirloop.runtime.loop import actuation, authority, decision, orders
+from stirloop.runtime.loop import actuation, decision, modes, orders
 from stirloop.runtime.loop.alarms import Kind
-from stirloop.runtime.loop.blueprint import Blueprint
 from stirloop.runtime.loop.decision import Action, Facts, Mode, decide
 from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.loop.output_limits import OutputLimits
 from stirloop.runtime.loop.sensing import Sensing
-from stirloop.runtime.stopping import SafeStop
+from stirloop.runtime.loop.spec import LoopSpec
+from stirloop.runtime.operation import live_changes
+from stirloop.runtime.operation.stopping import SafeStop
+from stirloop.runtime.recording import summary
 
 
 class Guard(NamedTuple):
@@ -40,7 +41,7 @@ async def _never(*_: object) -> bool:
 
 
 def _deciding(facts: Callable[[Facts], Facts]) -> list[tuple[Any, str, Any]]:
-    return [(authority, "decide", lambda given: decide(facts(given)))]
+    return [(modes, "decide", lambda given: decide(facts(given)))]
 
 
 def _no_standby(facts: Facts) -> decision.Decision:
@@ -81,18 +82,18 @@ def _as_if_good(sensing: Sensing, readings: list[Any], *when: Any) -> list[float
 
 
 GUARDS = {
-    "standby": Guard("rule 1", [(authority, "decide", _no_standby)]),
-    "heartbeat_veto": Guard("rule 1", [(authority.Heartbeats, "forbid", _nothing)]),
-    "left_behind": Guard("rule 1", [(authority.Authority, "inherit", _nothing)]),
+    "standby": Guard("rule 1", [(modes, "decide", _no_standby)]),
+    "heartbeat_veto": Guard("rule 1", [(modes.Heartbeats, "forbid", _nothing)]),
+    "left_behind": Guard("rule 1", [(modes.ModeLogic, "inherit", _nothing)]),
     "partial_knowledge": Guard(
         "rule 2", [(Condition, "holds", lambda self, x: math.isfinite(sum(x)) and _holds(self, x))]
     ),
-    "cascade_measurement": Guard("rule 2", [(Blueprint, "_measurement", lambda self, name: name)]),
-    "lookout": Guard("rule 2", [(Loop, "_look_out", _never)]),
+    "cascade_measurement": Guard("rule 2", [(LoopSpec, "measurement", lambda self, name: name)]),
+    "trip_scan": Guard("rule 2", [(Loop, "_scan_trips", _never)]),
     "person_after_trip": Guard(
         "rule 3", [(module, "needs_person", lambda _: False) for module in (decision, orders)]
     ),
-    "person_after_restart": Guard("rule 3", [(authority.Authority, "await_person", _nothing)]),
+    "person_after_restart": Guard("rule 3", [(modes.ModeLogic, "await_person", _nothing)]),
     "late_readings": Guard("rule 4", _deciding(_no_excuse)),
     "counter": Guard("rule 4", [(Link, "_proven", lambda self, pulse: pulse)]),
     "rewrite": Guard(
@@ -108,11 +109,11 @@ GUARDS = {
     "confirmation": Guard("rule 5", [(SafeStop, "_read_back", _taken_on_trust)]),
     "tripping_reading": Guard("rule 6", [(Condition, "causes", lambda self, values: set())]),
     "coarse_actuator": Guard("rule 7", [(actuation, "_FINE", math.inf)]),
-    "lasting_order": Guard("rule 8", [(Loop, "_save_standing", _nothing)]),
+    "lasting_order": Guard("rule 8", [(Loop, "_save_orders", _nothing)]),
     "lapse": Guard("rule 8", [(orders.Orders, "let_lapse", _nothing)]),
-    "slips": Guard("rule 9", [(changing.Changes, "_refuse_slips", _nothing)]),
+    "plausibility": Guard("rule 9", [(live_changes.LiveChanges, "_refuse_implausible", _nothing)]),
     "stop_in_turn": Guard("rule 10", [(SafeStop, "_make_safe", _all_at_once)]),
-    "incidents": Guard("rule 11", [(scores, "incidents", lambda store: {})]),
+    "incidents": Guard("rule 11", [(summary, "incidents", lambda store: {})]),
     "limit_alarm": Guard("rule 11", [(OutputLimits, "watch", _nothing)]),
     "limits": Guard(
         "limits",

@@ -48,12 +48,12 @@ def judge(plant: Plant, schedule: Schedule, evidence: Evidence, speed: float = 1
 
 def _judge_replies(verdict: Verdict, schedule: Schedule, evidence: Evidence, speed: float) -> None:
     # An input that reads far off looks wrongly scaled, and a mode may then be refused.
-    astray = any((item.kind, item.target[0]) == ("false", "u") for item in schedule.troubles)
+    out_of_range = any((item.kind, item.target[0]) == ("false", "u") for item in schedule.troubles)
     for order, given, answered, accepted, warned in evidence.replies:
         if order.slip and accepted is not None:
             caught = not accepted or (order.slip == "warning" and warned)
             verdict.require(caught, "rule 9", f"{order} deserved a {order.slip}")
-        elif not order.slip and not astray:
+        elif not order.slip and not out_of_range:
             verdict.require(accepted is not False, "control", f"{order} was refused")
         if "mode" in order.change:
             quick = answered - given <= _ANSWER_WITHIN * speed + evidence.slack

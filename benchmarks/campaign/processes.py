@@ -10,7 +10,9 @@ from typing import Any
 # Forking from a process that has these makes a start cost milliseconds instead of seconds.
 _PRELOADED = [
     "benchmarks.campaign.freezes",
-    "stirloop.cli.running",
+    "stirloop.cli.watching",
+    "stirloop.reports.run",
+    "stirloop.runtime.operation.plant_execution",
     "stirloop.controllers.dmc.linear",
     "stirloop.controllers.estimators.ekf",
     *(f"stirloop.drivers.{name}" for name in ("opcua.server", "opcua.client", "modbus.tcp")),

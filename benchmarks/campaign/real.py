@@ -24,7 +24,7 @@ from benchmarks.campaign.oracle import judge
 from benchmarks.campaign.processes import spawn
 from benchmarks.campaign.schedule import Order, Restart, draw_schedule
 from stirloop.cli.main import main
-from stirloop.runtime.channel import ask
+from stirloop.runtime.operation.channel import ask
 
 SPEED = 4.0
 _SLACK_WALL_S, _WITHIN_WALL_S, _POLL_S = 0.25, 60.0, 0.02

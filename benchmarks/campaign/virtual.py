@@ -30,14 +30,15 @@ from stirloop.base.document import Document
 from stirloop.drivers.modbus.tag import ModbusTag
 from stirloop.drivers.registry import PROTOCOLS
 from stirloop.plugins import LinkError, LinkSettings, Outcome, Quality, Reading, Transport, Written
-from stirloop.runtime import execution, scheduler, session
-from stirloop.runtime.execution import Execution, Options
-from stirloop.runtime.loop import blueprint, pacing
 from stirloop.runtime.loop import loop as control_loop
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.operation import execution, plant_execution
+from stirloop.runtime.operation.plant_execution import PlantExecution
+from stirloop.runtime.plan import building
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.recording import reader, writer
-from stirloop.runtime.scores import summarise
+from stirloop.runtime.recording.summary import summarise
 from stirloop.runtime.sources import Sources
+from stirloop.runtime.timing import executor, scheduler
 
 _DESIGN_S, _RETRY_S = 6.0, 1.0
 _OUTCOMES = {"applied": Outcome.APPLIED, "refused": Outcome.REFUSED, "": Outcome.UNKNOWN}
@@ -71,18 +72,18 @@ def virtual_world() -> Iterator[None]:
         **vars(time) | dict.fromkeys(("time", "monotonic", "clock_gettime"), now)
     )
     replacements: list[tuple[Any, str, Any]] = [
-        (execution, "WallClock", LoopClock),
-        (execution, "Recorder", _Recorder),
-        (execution, "ClockPacer", _Pacer),
-        (execution, "real_time", lambda _: contextlib.nullcontext()),
-        (execution, "_HOUSEKEEPING_S", 5.0),
+        (plant_execution, "WallClock", LoopClock),
+        (plant_execution, "Recorder", _Recorder),
+        (plant_execution, "ClockExecutor", _Executor),
+        (plant_execution, "real_time", lambda _: contextlib.nullcontext()),
+        (plant_execution, "_HOUSEKEEPING_S", 5.0),
         (control_loop, "perf_counter", now),
         (scheduler, "collect_garbage", lambda idle: None),
-        (session, "version", cache(session.version)),
-        (blueprint, "Condition", _condition),
+        (execution, "version", cache(execution.version)),
+        (building, "Condition", _condition),
         (writer, "_json", _json),
         (reader.Store, "query", _query),
-        (blueprint, "build_compensator", _compensator),
+        (building, "build_compensator", _compensator),
         (writer, "threading", SimpleNamespace(**vars(threading) | {"Thread": _NoThread})),
     ]
     with contextlib.ExitStack() as stack:
@@ -141,8 +142,9 @@ class _Trial:
         loop, life = self.loop, Life(self.loop.time())
         loop.devices = self.devices
         record = self._folder / f"{len(self.evidence.lives)}.sqlite"
-        options = Options(record, "live", 1.0, bool(self._earlier), self._earlier, durable=False)
-        run = Execution(self._plan, options)
+        run = PlantExecution(
+            self._plan, record, "live", 1.0, resume=self._earlier or False, durable=False
+        )
         running = asyncio.create_task(run.run())
         orders = [x for x in self._schedule.orders if life.start < x.start < restart.start]
         giving = [asyncio.create_task(self._give(run, order)) for order in orders]
@@ -174,7 +176,7 @@ class _Trial:
         self._earlier = record
         return life
 
-    async def _give(self, run: Execution, order: Order) -> None:
+    async def _give(self, run: PlantExecution, order: Order) -> None:
         loop = self.loop
         await asyncio.sleep(order.start - loop.time())
         if not run.running:
@@ -312,8 +314,8 @@ class _Recorder(writer.Recorder):
             super()._flush()
 
 
-class _Pacer(pacing.ClockPacer):
-    """A law takes no time, unless it hangs. Then the real pacer does the waiting."""
+class _Executor(executor.ClockExecutor):
+    """A law takes no time, unless it hangs. Then the real executor does the waiting."""
 
     async def run(self, job: Callable[[], None], sample: Any, *rest: Any) -> None:
         trial = _Trial.current
@@ -329,9 +331,9 @@ class _Pacer(pacing.ClockPacer):
         return lambda work: _Trial.current.loop.call_at(time, work)
 
 
-_build_regulator, _Condition, _to_json = (
-    blueprint.build_compensator,
-    blueprint.Condition,
+_build_compensator, _Condition, _to_json = (
+    building.build_compensator,
+    building.Condition,
     writer._json,
 )
 
@@ -367,7 +369,7 @@ def _compensator(settings: Any, model: Any, limiter: Any, *rest: Any) -> Any:
     name, is_fallback = f"loop{next(iter(settings.setpoint))[1]}", settings.mode is None
 
     def design() -> tuple[Any, Any, list[str]]:
-        compensator = _build_regulator(settings, model, limiter, *rest)
+        compensator = _build_compensator(settings, model, limiter, *rest)
         compensator.sample.campaign_loop = "" if is_fallback else name  # type: ignore[attr-defined]
         _watch(compensator, _Trial.current.plant.loops[name])
         return compensator, compensator.law, list(compensator.design.warnings)

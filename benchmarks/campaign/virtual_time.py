@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.campaign.devices import Devices
-from stirloop.runtime.clock import Clock
+from stirloop.runtime.timing.clock import Clock
 
 
 class VirtualLoop(asyncio.BaseEventLoop):

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -98,3 +98,9 @@ def _as_toml(value: Any) -> Any:
     if isinstance(value, Path):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def as_comments(notes: Iterable[str]) -> str:
+    """A line for each note. A line break in a user's text must not end the comment."""
+    lines = ("".join(c if c.isprintable() else " " for c in note) for note in notes)
+    return "".join(f"# {line}\n" for line in lines)

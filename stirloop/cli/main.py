@@ -1,16 +1,30 @@
-"""The `stirloop` command: finds the commands, and turns errors into messages and exit statuses."""
+"""The `stirloop` command: lists the commands, and turns errors into messages and exit statuses."""
 
-import importlib
 import io
 import os
-import pkgutil
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from stirloop.base.errors import InputError, PlantUnreachableError, StirloopError
-from stirloop.cli import commands
+from stirloop.cli.commands import (
+    analyze,
+    browse,
+    catalogue,
+    certificate,
+    check,
+    export,
+    fit,
+    operate,
+    replay,
+    report,
+    reproduce,
+    run,
+    serve,
+    sweep,
+)
 
 _EXAMPLES = """\b
 Examples:
@@ -47,9 +61,21 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    _add(app, browse.browse, catalogue.list_, catalogue.new, catalogue.schema, check.check)
+    _add(app, export.export, fit.fit, operate.set_, operate.status, replay.replay, report.report)
+    _add(app, reproduce.reproduce, run.demo, run.run, serve.serve, sweep.sweep)
+    analyses = typer.Typer(no_args_is_help=True, help="Find out which control a process needs.")
+    _add(analyses, analyze.summary, analyze.gramians, analyze.bounds)
+    app.add_typer(analyses, name="analyze")
+    certificates = typer.Typer(help=certificate.HELP, no_args_is_help=True, rich_markup_mode=None)
+    _add(certificates, certificate.create, certificate.trust, certificate.list_)
+    app.add_typer(certificates, name="certificate")
     return app
+
+
+def _add(group: typer.Typer, *commands: Callable[..., None]) -> None:
+    for command in commands:
+        group.command(command.__name__.rstrip("_"))(command)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -3,20 +3,19 @@
 import json
 import logging
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import structlog
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
 
-from stirloop.base.cells import cell
 from stirloop.base.errors import InputError
 from stirloop.base.files import require_new
 from stirloop.base.plain import plain
+from stirloop.reports.sections import Report, Text
+from stirloop.reports.terminal import as_text
 
 # Without markup, a user's "[loops.x]" is printed as written.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -51,6 +50,25 @@ def require_new_files(by_option: Mapping[str, Path | None]) -> None:
                 raise InputError(f"names the same file as {first}; choose another name", option)
 
 
+def show(report: Report, as_json: bool, html: Path | None = None) -> None:
+    """Print the report, and write its page if one is asked for."""
+    if html:
+        from stirloop.reports.html import write_page
+
+        write_page(report, html)
+    if as_json:
+        print_json(report.data)
+    else:
+        # A pipe has no width to fit, and folded cells would break a search through the text.
+        print(as_text(report.sections, out.width if out.is_terminal else 240), flush=True)
+    print_notes(report.warnings, [html])
+
+
+def say(text: str, data: Mapping[str, Any], as_json: bool) -> None:
+    """For a result that is one sentence."""
+    show(Report("", [Text([text])], data), as_json)
+
+
 def print_json(result: Mapping[str, Any]) -> None:
     print(json.dumps(plain(result), allow_nan=False), flush=True)
 
@@ -61,24 +79,6 @@ def print_notes(warnings: Iterable[str] = (), written: Iterable[Path | None] = (
         print(f"warning: {warning}", file=sys.stderr)
     for path in filter(None, written):
         print(f"wrote {path}", file=sys.stderr)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
-    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for title in header:
-        result.add_column(title, overflow="fold")
-    for row in rows:
-        result.add_row(*map(cell, row))
-    return result
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    # A pipe has no width to fit, and folded cells would break a search through the text.
-    width = out.width if out.is_terminal else 240
-    console = Console(markup=False, highlight=False, emoji=False, width=width)
-    with console.capture() as captured:
-        console.print(table(header, rows))
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def progress_bar() -> Progress:

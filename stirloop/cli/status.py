@@ -7,9 +7,10 @@ from rich.console import Group, NewLine, RenderableType
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from stirloop.base.cells import cell
 from stirloop.base.durations import format_duration
-from stirloop.cli.output import err, table
+from stirloop.cli.output import err
+from stirloop.reports.sections import Table, cell
+from stirloop.reports.terminal import grid
 
 _PLANTS = {
     "simulated": "simulated plant",
@@ -30,7 +31,7 @@ def status_view(status: dict[str, Any]) -> RenderableType:
         (name, _mode(loop), _outputs(loop), _inputs(loop), loop["missed_ticks"])
         for name, loop in status["loops"].items()
     ]
-    parts.append(table(("loop", "mode", "output (setpoint)", "input", "missed"), rows))
+    parts.append(grid(Table(("loop", "mode", "output (setpoint)", "input", "missed"), rows)))
     alarms = [f"{n}: {text}" for n, loop in status["loops"].items() for text in loop["alarms"]]
     refused = {n: loop["refusal"] for n, loop in status["loops"].items() if loop["refusal"]}
     alarms += [f"{n}: a change was not made: {text}" for n, text in refused.items()]

@@ -1,13 +1,12 @@
-"""Running a session from the terminal: signals, live values, and the operator page."""
+"""Watching a run from the terminal: its live values, and the operator page."""
 
 import asyncio
 import contextlib
 import os
 import queue
-import signal
 import sys
 import threading
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import structlog
@@ -15,8 +14,9 @@ from rich.live import Live
 
 from stirloop.base.logs import log
 from stirloop.cli.output import err
+from stirloop.cli.signals import stopping_on_signals
 from stirloop.cli.status import status_line, status_view
-from stirloop.runtime.session import Session
+from stirloop.runtime.operation.execution import Execution
 
 T = TypeVar("T")
 
@@ -25,20 +25,20 @@ _WAITING_LINES = 10_000
 _MOST_ROWS = 20
 
 
-def watch(session: Session, run: Callable[[], Awaitable[T]], ui: bool) -> T:
-    """Await `run`, which Ctrl-C and SIGTERM end through `session.stop`."""
+def watch(execution: Execution, run: Callable[[], Awaitable[T]], ui: bool) -> T:
+    """Await `run`, which Ctrl-C and SIGTERM end through `execution.stop`."""
 
     async def watched() -> T:
         async with contextlib.AsyncExitStack() as stack:
-            stack.enter_context(stopping_on_signals(session.stop))
+            stack.enter_context(stopping_on_signals(execution.stop))
             screen = stack.enter_context(_Screen())
             if ui:
-                from stirloop.web.operator import operator_page
+                from stirloop.web.server import operator_page
 
-                session.page = await stack.enter_async_context(operator_page(session))
+                execution.page = await stack.enter_async_context(operator_page(execution))
                 hidden = "its address is secret, and `stirloop status` shows it"
-                log.info(f"operator page: {hidden if _logs_to_journal() else session.page}")
-            showing = asyncio.create_task(_show(session, screen))
+                log.info(f"operator page: {hidden if _logs_to_journal() else execution.page}")
+            showing = asyncio.create_task(_show(execution, screen))
             stack.callback(showing.cancel)
             return await run()
 
@@ -48,19 +48,6 @@ def watch(session: Session, run: Callable[[], Awaitable[T]], ui: bool) -> T:
 def _logs_to_journal() -> bool:
     """systemd says so, and a terminal may only have inherited that."""
     return bool({"JOURNAL_STREAM", "INVOCATION_ID"} & os.environ.keys()) and not sys.stderr.isatty()
-
-
-@contextlib.contextmanager
-def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    loop = asyncio.get_running_loop()
-    with contextlib.ExitStack() as undo:
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-            number = getattr(signal, name, None)
-            if number is None or (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):
-                continue  # not on this system, or started under nohup
-            before = signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
-            undo.callback(signal.signal, number, before)
-        yield
 
 
 class _Screen:
@@ -100,8 +87,8 @@ class _Screen:
                     print(status_line(item), file=sys.stderr, flush=True)
 
 
-async def _show(session: Session, screen: _Screen) -> None:
-    await session.started.wait()
+async def _show(execution: Execution, screen: _Screen) -> None:
+    await execution.started.wait()
     while True:
         await asyncio.sleep(_REDRAW_S if err.is_terminal else _REPORT_S)
-        screen.show(session.status(_MOST_ROWS))
+        screen.show(execution.status(_MOST_ROWS))

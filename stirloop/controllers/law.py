@@ -16,6 +16,7 @@ from stirloop.controllers.limits import InputLimits, Limiter
 from stirloop.controllers.operating import OperatingPoints
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.controllers.settings import LawSettings
+from stirloop.models.linear import linearized
 from stirloop.models.model import Model
 
 
@@ -80,6 +81,17 @@ class Design:
         """The sample time in the model's time unit."""
         return self.sample_time / self.model.seconds_per_unit
 
+    def linearized_model(self) -> Model:
+        """The loop's model, linearised at the steady state of its initial values."""
+        nominal = self.operating.nominal
+        if nominal is None:
+            raise InputError(
+                "a linear law needs a steady state to linearise about, and the model has none near "
+                "its initial values; give `initial`, or use nonlinear_dmc or pid",
+                "law",
+            )
+        return linearized(self.model, nominal.state, nominal.inputs)
+
     def warn(self, message: str, *, runs_away: bool = False) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
@@ -130,6 +142,8 @@ class Law(ABC, Generic[SettingsT]):
 
     Settings: ClassVar[type[LawSettings]]
     diagnostic_names: ClassVar[tuple[str, ...]] = ()
+    bears_ill_conditioning: ClassVar[bool] = False
+    """Whether it does, once the estimator knows where a load acts."""
 
     def __init__(self, settings: SettingsT, design: Design, sample: Sample) -> None:
         self.settings = settings

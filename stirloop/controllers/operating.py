@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stirloop.controllers.limits import InputLimits
-from stirloop.models.linear import Linearizer, LinearModel, format_roots, right_half_plane
+from stirloop.models.linear import Linearizer, LinearModel, format_roots
 from stirloop.models.model import Model
 from stirloop.models.model_file import build_model
 from stirloop.models.reduction import negligible_states, pinned
@@ -86,7 +86,7 @@ class OperatingPoints:
         """Says where the process is unstable in open loop, if it is at this setpoint."""
         for point in self.settled([setpoint]):
             linear = self.linear(point)
-            if len(poles := right_half_plane(linear.poles(), linear.a)):
+            if len(poles := linear.unstable_poles()):
                 where = f"pole at {format_roots(poles)} per {self._model.time_unit}"
                 return f"the model is unstable at {self.label(point)} ({where})"
         return ""

@@ -19,3 +19,7 @@ LAWS: Registry[type[Law[Any]]] = Registry(
         "pid": "stirloop.controllers.pid:Pid",
     },
 )
+
+
+def law_keys(law: object) -> set[str]:
+    return set(LAWS.get(str(law)).Settings.model_fields) if law in LAWS.names() else set()

@@ -3,6 +3,7 @@
 import bisect
 import itertools
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Annotated
 
 import numpy as np
@@ -79,6 +80,11 @@ class Setpoints:
         self._final = [points[-1][1] for points in self.schedules.values()]
         ends = [points[-1][0] for points in self.schedules.values() if len(points) > 1]
         self.steady_from = max(ends, default=-np.inf)
+
+
+def extremes(setpoints: Sequence[dict[str, float]]) -> list[dict[str, float]]:
+    """Those at which each output is lowest and highest."""
+    return [pick(setpoints, key=itemgetter(name)) for name in setpoints[0] for pick in (min, max)]
 
 
 def _value_at(points: Points, time: float, before_step: bool = False) -> float:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from typing import Any
 
 from stirloop.base.errors import PlantUnreachableError
@@ -16,6 +16,8 @@ from stirloop.drivers.transport import LinkError
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 5.0
 _COUNTER_POLL_S = 0.05
+# Long enough for a usual counter to change, so that the first tick is not lost to it.
+_COUNTER_WAIT_S = 1.1
 _NOT_SEEN_TO_COUNT = "standing still: it has not been seen to change"
 # The heartbeat wraps at the first of these that its tag can hold; a bit simply toggles.
 _HEARTBEAT_TOPS = (32767, 127, 1)
@@ -267,3 +269,20 @@ class Link:
         if task:
             task.cancel()
             await asyncio.wait([task])
+
+
+@contextlib.asynccontextmanager
+async def connected(links: Collection[Link]) -> AsyncIterator[None]:
+    """Opens the links at the same time, and reports all that fail together."""
+    try:
+        results = await asyncio.gather(*(link.open() for link in links), return_exceptions=True)
+        errors = [result for result in results if result is not None]
+        for error in errors:
+            if not isinstance(error, PlantUnreachableError):
+                raise error
+        if errors:
+            raise PlantUnreachableError("\n".join(map(str, errors)))
+        await asyncio.gather(*(link.await_counter(_COUNTER_WAIT_S) for link in links))
+        yield
+    finally:
+        await asyncio.gather(*(link.close() for link in links))

@@ -28,9 +28,36 @@ class LinearModel:
     def poles(self) -> Roots:
         return np.linalg.eigvals(self.a).astype(complex)
 
+    def unstable_poles(self) -> Roots:
+        return self._right_half_plane(self.poles())
+
+    def unstable_zeros(self) -> Roots:
+        return self._right_half_plane(self.zeros())
+
     def is_unstable(self) -> bool:
         """Whether a pole is clearly in the right half-plane; an integrator is not."""
-        return bool(len(right_half_plane(self.poles(), self.a)))
+        return bool(len(self.unstable_poles()))
+
+    def is_stable(self, margin: float = 1e-12) -> bool:
+        """Whether every mode dies away, at over `margin` times the fastest pole's rate."""
+        poles = self.poles()
+        return bool(poles.real.max() < -margin * np.abs(poles).max())
+
+    def has_integrator(self, margin: float = 1e-11) -> bool:
+        if not np.isfinite(self.a).all():
+            return False
+        rates = np.abs(self.poles())
+        return bool(rates.min() <= margin * rates.max())
+
+    def is_minimum_phase(self) -> bool:
+        return not len(self.unstable_zeros())
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.a, self.b, self.c, self.d))
+
+    def growth_time(self) -> float:
+        """In which an upset grows e-fold."""
+        return float(1 / self.poles().real.max()) if self.is_unstable() else np.inf
 
     def sampled(self, step: float) -> Array:
         """The transition of [x, u] over `step`, with the input held."""
@@ -69,15 +96,14 @@ class LinearModel:
         finite = np.abs(bottom) > 1e-7 * np.abs(top)
         return np.asarray(rate * top[finite] / bottom[finite], dtype=complex)
 
+    def _right_half_plane(self, roots: Roots) -> Roots:
+        """Those whose real part is positive by more than rounding."""
+        return np.extract(roots.real > 1e-9 * np.abs(self.poles()).max(), roots)
+
 
 def _row_sizes(matrix: Array) -> Array:
     sizes = np.abs(matrix).max(axis=1)
     return np.where(sizes > 0, sizes, 1.0)
-
-
-def right_half_plane(roots: Roots, a: Array) -> Roots:
-    """The roots whose real part is positive by more than rounding in the matrix `a`."""
-    return np.extract(roots.real > 1e-9 * np.abs(np.linalg.eigvals(a)).max(), roots)
 
 
 def format_roots(roots: Roots) -> str:

@@ -111,6 +111,13 @@ class Model:
         dense = [ca.densify(ca.SX(result)) for result in results]
         return ca.Function(name, [self.x, self.u, self.p, *extra], dense, {"cse": True})
 
+    def output_function(self, names: Iterable[str]) -> Any:
+        return self.function("outputs", [self.output_vector(names)])
+
+    def outputs_at(self, names: Iterable[str], state: Array, inputs: Array) -> Array:
+        """For a single evaluation; a `Kernel` is quicker for many."""
+        return np.ravel(self.output_function(names)(state, inputs, self.parameter_values).full())
+
     def with_values(
         self,
         parameters: Mapping[str, float] | None = None,

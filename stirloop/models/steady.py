@@ -46,7 +46,7 @@ class SteadyStates:
         residual = ca.vertcat(model.rhs, model.output_vector(fixed))
         slopes = ca.jacobian(residual, ca.vertcat(model.x, model.u))
         self._residual = Kernel(model.function("residual", [residual, slopes]))
-        self._outputs = Kernel(model.function("outputs", [model.output_vector(model.outputs)]))
+        self._outputs = Kernel(model.output_function(model.outputs))
 
     def nominal(self) -> SteadyState:
         """The steady state at the initial inputs: near the initial state, or where that leads.

@@ -58,7 +58,6 @@ class SimulatedPlant:
     def __init__(
         self, model: Model, settings: PlantSettings, events: Sequence[PlantEvent] = ()
     ) -> None:
-        check_plant(model, settings, events)
         self.output_names, self.input_names = model.output_names, model.input_names
         self.model = model = model.with_values(settings.parameters, settings.initial)
         for name, actuator in settings.actuators.items():
@@ -77,7 +76,7 @@ class SimulatedPlant:
         self._shed_time = math.inf
         self._integrator = flow = Integrator(model)
         self._outputs = Kernel(
-            model.function("outputs", [model.output_vector(model.outputs)]),
+            model.output_function(model.outputs),
             [flow.state, flow.inputs, flow.parameters],
         )
         self._places = {name: place for place, name in enumerate(model.outputs)}

@@ -1,1 +1,1 @@
-"""Clocks, the scheduler, the loop, modes, recording and replay."""
+"""Running the loops of a run file: against a simulation, a plant or a recording."""

@@ -15,14 +15,17 @@ from stirloop.base.document import Document
 from stirloop.base.errors import InputError, unknown
 from stirloop.base.logs import log
 from stirloop.controllers.controller import Controller
-from stirloop.runtime.execution import Execution, Options
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.loop.settings import Change
+from stirloop.runtime.operation.plant_execution import PlantExecution, PlantKind
+from stirloop.runtime.plan.building import build_for_checking, build_loop
+from stirloop.runtime.plan.plan import Plan
+from stirloop.runtime.plan.plausibility import run_warnings
+from stirloop.runtime.plan.settings import parse_speed
+from stirloop.runtime.plan.wiring import loop_for
 from stirloop.runtime.recording.export import export_csv
 from stirloop.runtime.recording.reader import Event, LoopRecord, Store, UnknownNameError
-from stirloop.runtime.scores import summarise
-from stirloop.runtime.settings import Change, parse_speed
+from stirloop.runtime.recording.summary import summarise
 from stirloop.runtime.sources import Sources
-from stirloop.runtime.wiring import loop_for
 
 
 class Recording(Mapping[str, LoopRecord]):
@@ -69,9 +72,10 @@ class Run:
 
     def __init__(self, tables: Mapping[str, Any] | Sources) -> None:
         self._plan = Plan(tables if isinstance(tables, Sources) else _sources(tables))
-        self.warnings = self._plan.check()
+        self._unused = build_for_checking(self._plan)
+        self.warnings = [text for _, text in run_warnings(self._plan, self._unused)]
         """What the design checks found, short of refusing the run."""
-        self._execution: Execution | None = None
+        self._execution: PlantExecution | None = None
 
     def simulate(self, *, record: str | Path | None = None) -> Recording:
         """Run against the simulated plant as fast as possible.
@@ -102,12 +106,12 @@ class Run:
             raise InputError(str(error), "speed") from None
         scratch = None if record else Path(tempfile.mkdtemp(prefix="stirloop-"))
         path = Path(record) if record else Path(scratch or "", "recording.sqlite")
-        plant: Literal["simulated", "live"] = (
-            "live" if self._plan.links and not simulate else "simulated"
-        )
-        store = None
+        plant: PlantKind = "live" if self._plan.links and not simulate else "simulated"
+        store, unused, self._unused = None, self._unused, {}
         try:
-            self._execution = Execution(self._plan, Options(path, plant, pace, durable=not scratch))
+            self._execution = PlantExecution(
+                self._plan, path, plant, pace, durable=not scratch, unused=unused
+            )
             store = await self._execution.run()
         finally:
             if self._execution:
@@ -123,7 +127,7 @@ class Run:
         """Change `setpoint`, `mode`, `manual`, `limits` or `tuning` at the loop's next tick.
 
         The values are those of an [[events]] table. A change that is refused raises InputError;
-        `force` lets through one that would be refused as a slip.
+        `force` lets through one that would be refused as implausible.
         """
         Change.parse(table := Document.of(change, "set").data)
         execution = self._running()
@@ -144,13 +148,13 @@ class Run:
         """A fresh controller for a loop of the user's own. One call of `step` is one sample."""
         plan = self._plan
         name = loop_for(plan.loops, loop, Change())
-        parts = plan.build_loop(name, plan.first_mode(name, False))
+        built = build_loop(plan, name, plan.first_modes(over_links=False)[name])
         model = plan.loops[name].model
         nominal = {item.name: item.value for item in model.inputs} if model else {}
         inputs = [nominal.get(signal, math.nan) for signal in plan.loops[name].settings.manipulate]
-        return Controller(parts.compensators[0], parts.setpoints, inputs)
+        return Controller(built.compensators[0], built.setpoints, inputs)
 
-    def _running(self) -> Execution:
+    def _running(self) -> PlantExecution:
         if self._execution is None:
             raise InputError("the run is not being executed")
         return self._execution

@@ -9,7 +9,8 @@ from stirloop.base.settings import Settings
 from stirloop.controllers.registry import LAWS
 from stirloop.drivers.registry import PROTOCOLS
 from stirloop.models.model_file import ModelFile
-from stirloop.runtime.settings import RunSettings, loop_settings_class
+from stirloop.runtime.loop.settings import loop_settings_class
+from stirloop.runtime.plan.settings import RunSettings
 
 
 class _ForToml(GenerateJsonSchema):

@@ -59,6 +59,10 @@ class Sources:
     def stored(cls, name: str, contents: Mapping[str, bytes], folder: Path = Path()) -> Self:
         return cls(Document.parse(contents[_RUN].decode(), name), folder, contents)
 
+    @property
+    def is_model(self) -> bool:
+        return bool({"states", "derivatives"} & self.document.data.keys())
+
     def with_tables(self, tables: Mapping[str, Any]) -> "Sources":
         """Another run, beside the same files."""
         sources = Sources(Document.of(tables, self.document.name), self.folder, self.contents)

@@ -1,1 +1,1 @@
-"""Reports and the operator page."""
+"""The operator page: faceplates and trends of a run in progress, served on loopback."""

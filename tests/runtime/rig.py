@@ -12,8 +12,8 @@ from pathlib import Path
 import tomlkit
 
 from benchmarks.reactor import TUNINGS, tables
-from stirloop.runtime.execution import Execution, Options
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.operation.plant_execution import PlantExecution
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.replay.replay import Replay
 from stirloop.runtime.run import Recording
 from stirloop.runtime.sources import Sources
@@ -73,12 +73,12 @@ def write(folder, run, name="run.toml"):
     return folder / name
 
 
-def execution(folder, run, plant="simulated", speed=None, **options):
+def execution(folder, run, plant="simulated", speed=None, resume=False, resume_from=None):
     """`run` is tables or a file."""
     file = run if isinstance(run, Path) else write(folder, run)
     record = folder / f"{len(list(folder.glob('*.sqlite')))}.sqlite"
-    return Execution(
-        Plan(Sources.read(file)), Options(record, plant, speed, durable=False, **options)
+    return PlantExecution(
+        Plan(Sources.read(file)), record, plant, speed, durable=False, resume=resume_from or resume
     )
 
 

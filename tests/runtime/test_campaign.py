@@ -21,7 +21,7 @@ FIRST_SEEDS = {
     "heartbeat_veto": 240,
     "left_behind": 522,
     "partial_knowledge": 244,
-    "lookout": 1843,
+    "trip_scan": 1843,
     "person_after_restart": 81,
     "late_readings": 201,
     "counter": 561,

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 
 from stirloop.base.document import Document
-from stirloop.runtime.execution import Execution, Options
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.operation.plant_execution import PlantExecution
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.sources import Sources
-from stirloop.web.operator import operator_page
+from stirloop.web.server import operator_page
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -33,7 +33,7 @@ def lag(name="level", events=(), **loop):
 
 def execution(tables, folder, speed=50):
     plan = Plan(Sources(Document.of(tables, "test.toml"), folder, {}))
-    return Execution(plan, Options(folder / "run.sqlite", speed=speed, durable=False))
+    return PlantExecution(plan, folder / "run.sqlite", speed=speed, durable=False)
 
 
 @contextlib.asynccontextmanager

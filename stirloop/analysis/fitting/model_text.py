@@ -4,8 +4,8 @@ from typing import Any
 
 import tomlkit
 
-from stirloop.analysis.comments import as_comments
 from stirloop.analysis.fitting.results import Fit
+from stirloop.base.document import as_comments
 
 
 def fitted_model_text(fit: Fit) -> str:

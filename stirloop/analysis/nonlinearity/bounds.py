@@ -10,11 +10,6 @@ from stirloop.analysis.nonlinearity.imc_loop import ImcLoop, Obstacle, Shifted
 from stirloop.analysis.nonlinearity.setpoints import SetpointRange, input_room, setpoint_range
 from stirloop.base.errors import InputError
 
-CAVEAT = (
-    "These figures are an approximation from steady states, not a proof: a loop with gamma "
-    "below 1 can still fail on the way from one steady state to another."
-)
-
 _DEFAULT_MOVE = 0.1
 _LARGEST_MOVE = 1e6
 
@@ -47,7 +42,7 @@ class RangeBounds:
 
 
 @dataclass(frozen=True)
-class BoundsReport:
+class BoundsResult:
     at: Bounds
     smallest_filter_s: float | None
     """For the steady state of `at` alone."""
@@ -74,7 +69,7 @@ def measure_bounds(
     start: float | None = None,
     limits: tuple[float, float] | None = None,
     points: int = 11,
-) -> BoundsReport:
+) -> BoundsResult:
     """The bounds at `eps`, and at `points` steady states from `start` (default 0) to there.
 
     Without `eps`, the range is a 10% move of the input each way, and `eps` is its worse end.
@@ -103,7 +98,7 @@ def measure_bounds(
     if lost := [item for item in shifted if item.plant is None]:
         first = min(lost, key=lambda item: abs(item.eps))
         warnings.append(f"by eps = {first.eps:.4g} {first.obstacle}, so gamma is undefined there")
-    return BoundsReport(
+    return BoundsResult(
         at=curve[-1],
         smallest_filter_s=_smallest_filter_s(loop, shifted[-1:]),
         over=_over(curve, _smallest_filter_s(loop, shifted)),

@@ -59,7 +59,7 @@ class Measures:
 
 
 @dataclass(frozen=True)
-class GramianReport:
+class GramianResult:
     """The measures at `size`, and the curve up to there, whose largest values decide `kind`."""
 
     size: float
@@ -83,7 +83,7 @@ def measure_gramians(
     step_s: float | None = None,
     samples: int | None = None,
     points: int = 10,
-) -> GramianReport:
+) -> GramianResult:
     """The measures at `points` even sizes up to `size`, a fraction of the steady values.
 
     With `step_s` or `samples`, the grid is the paper's even one, the pulse lasts one step, and
@@ -137,7 +137,7 @@ def measure_gramians(
             "take a shorter step or more samples, or leave both out"
         )
     seconds = point.model.seconds_per_unit
-    return GramianReport(
+    return GramianResult(
         size=size,
         phi_c=curve[-1].phi_c,
         phi_o=curve[-1].phi_o,

@@ -15,7 +15,6 @@ from scipy.optimize import brentq
 from stirloop.analysis.nonlinearity.norms import Mismatch
 from stirloop.analysis.nonlinearity.operating import OperatingPoint
 from stirloop.analysis.nonlinearity.transfer import Transfer
-from stirloop.analysis.traits import is_finite, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problems
 from stirloop.models.linear import Linearizer, Roots, format_roots
@@ -117,9 +116,9 @@ class ImcLoop:
             return Shifted(eps, change, None, None)
         linear = self._linearizer.at(steady.state, steady.inputs)
         moved = steady.outputs[output] - nominal.outputs[output]
-        if not (math.isfinite(moved) and is_finite(linear)):
+        if not (math.isfinite(moved) and linear.is_finite()):
             return Shifted(eps, change, None, None)
-        return Shifted(eps, change, moved, Transfer.of(linear) if is_stable(linear) else None)
+        return Shifted(eps, change, moved, Transfer.of(linear) if linear.is_stable() else None)
 
     def gamma(self, plant: Transfer) -> float:
         """The norm of (Lu - L) Q. Below 1, the loop is expected to be stable."""

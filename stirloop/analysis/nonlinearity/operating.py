@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stirloop.analysis.traits import is_finite, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError, Problems, unknown
 from stirloop.models.linear import Linearizer, LinearModel, format_roots
@@ -72,10 +71,10 @@ def operating_point(
     values = {name: value for name, value in chosen.items() if value is not None}
     steady, warnings = _steady_state(model, values)
     linear = Linearizer(model, tuple(chosen), names).at(steady.state, steady.inputs)
-    if not (is_finite(linear) and np.isfinite([steady.outputs[name] for name in names]).all()):
+    if not (linear.is_finite() and np.isfinite([steady.outputs[name] for name in names]).all()):
         message = "the equations have no finite slope at the steady state; choose another input"
         raise InputError(message, file=model.source.name)
-    if not is_stable(linear):
+    if not linear.is_stable():
         raise InputError(
             f"the steady state is not stable (poles {format_roots(linear.poles())} per "
             f"{model.time_unit}), and nonlinearity is only measured about a stable one; "
@@ -88,6 +87,14 @@ def operating_point(
         if not item.min <= value <= item.max
     ]
     return OperatingPoint(model, tuple(chosen), names, steady, linear, tuple(warnings))
+
+
+def single_loop_point(
+    model: Model, inputs: Mapping[str, float | None], outputs: Sequence[str]
+) -> OperatingPoint:
+    """Here the defaults are the first input, and the first output or else the last state."""
+    outputs = outputs or model.output_names[len(model.states) :][:1] or model.state_names[-1:]
+    return operating_point(model, inputs or dict.fromkeys(model.input_names[:1]), outputs)
 
 
 def check_signals(model: Model, inputs: Sequence[str], outputs: Sequence[str]) -> None:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from stirloop.runtime.execution import Execution, Options
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.operation.plant_execution import PlantExecution
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.recording.reader import LoopRecord, Store
-from stirloop.runtime.scores import iae, settling_time
+from stirloop.runtime.recording.summary import iae, settling_time
 from stirloop.runtime.sources import Sources, shipped_runs
 
 
@@ -51,7 +51,7 @@ class Cases:
     def __call__(self, name: str, loop: str | None = None) -> Response:
         if name not in self.stores:
             plan = Plan(Sources.read(shipped_runs()[name]))
-            options = Options(self._folder / f"{name}.sqlite", durable=False)
-            self.stores[name] = asyncio.run(Execution(plan, options).run())
+            execution = PlantExecution(plan, self._folder / f"{name}.sqlite", durable=False)
+            self.stores[name] = asyncio.run(execution.run())
         store = self.stores[name]
         return Response(LoopRecord(store, store.choose_loop(loop)))

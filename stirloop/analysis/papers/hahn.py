@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from stirloop.analysis.nonlinearity.gramians import MILD_BELOW, GramianReport, measure_gramians
+from stirloop.analysis.nonlinearity.gramians import MILD_BELOW, GramianResult, measure_gramians
 from stirloop.analysis.nonlinearity.operating import operating_point
 from stirloop.analysis.papers.claim import QUOTED_FROM_A_PLOT, Claim, Verdict, compared, judged
 from stirloop.plants.builtin import load_model
@@ -18,7 +18,7 @@ _EXAMPLES = {
 }
 
 
-def measure(example: str, size: float = 0.9, points: int = 9) -> GramianReport:
+def measure(example: str, size: float = 0.9, points: int = 9) -> GramianResult:
     """On the paper's grid."""
     model, flow, outputs, pulse, step, samples = _EXAMPLES[example]
     point = operating_point(load_model(model), {"u": flow}, outputs)
@@ -29,7 +29,7 @@ def claims() -> Iterator[Claim]:
     return judge({example: measure(example) for example in _EXAMPLES})
 
 
-def judge(reports: Mapping[str, GramianReport]) -> Iterator[Claim]:
+def judge(reports: Mapping[str, GramianResult]) -> Iterator[Claim]:
     """The reports are by example, at the sizes 0.1, 0.2, ... 0.9."""
     mild, vusse, a, b = (reports[example] for example in _EXAMPLES)
     for case, printed, ours, expected in (

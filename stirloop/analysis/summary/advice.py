@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
 
+from stirloop.analysis.run_files import LINKS_LEFT_OUT, run_file_text
 from stirloop.analysis.summary.candidates import candidates, linear_twin, pi_candidates
 from stirloop.analysis.summary.draft import Draft
 from stirloop.analysis.summary.pairing import run_for_model
 from stirloop.analysis.summary.search import Attempt, Rejection, Search
-from stirloop.analysis.summary.subject import Subject, study
+from stirloop.analysis.summary.study import Study, study_loop
 from stirloop.analysis.summary.trial import Trial
-from stirloop.analysis.sweep.run_files import LINKS_LEFT_OUT, run_file_text
 from stirloop.base.errors import InputError, unknown
 from stirloop.plants.builtin import builtin_names, example_models
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.sources import Sources, shipped_runs
 
 
@@ -23,7 +23,7 @@ from stirloop.runtime.sources import Sources, shipped_runs
 class Summary:
     sources: Sources
     notes: list[str]
-    subjects: list[Subject]
+    studies: list[Study]
     rejected: list[Rejection] = field(default_factory=list)
     recommended: Attempt | None = None
     pi: Attempt | None = None
@@ -40,17 +40,17 @@ class Summary:
     def trials(self) -> list[Trial]:
         return self.recommended.trials if self.recommended else []
 
-    def pi_passed(self, subject: Subject) -> Attempt | None:
+    def pi_passed(self, study: Study) -> Attempt | None:
         attempts = filter(None, (self.pi, self.recommended))
-        return next((item for item in attempts if item.draft.chosen[subject.name].pairs), None)
+        return next((item for item in attempts if item.draft.chosen[study.name].pairs), None)
 
-    def linear_will_do(self, subject: Subject) -> bool | None:
+    def linear_will_do(self, study: Study) -> bool | None:
         """Simulation decides where there was one, and otherwise the bounds."""
-        if self.pi_passed(subject) or (self.draft and self.draft.chosen[subject.name].law == "imc"):
+        if self.pi_passed(study) or (self.draft and self.draft.chosen[study.name].law == "imc"):
             return True
-        if subject.name in self.linear:
-            return self.linear[subject.name].passed
-        return subject.measures.linear_will_do
+        if study.name in self.linear:
+            return self.linear[study.name].passed
+        return study.measures.linear_will_do
 
     def run_file(self, folder: Path | None = None) -> str | None:
         """For saving in `folder`; without one, its paths are absolute."""
@@ -91,13 +91,13 @@ def summarise_file(
         notes.append(f"In the recommended file {LINKS_LEFT_OUT}.")
     if any(event.tuning for event in plan.settings.events):
         notes.append("Events that change a tuning, `output_limits` included, are left out.")
-    subjects = []
+    studies = []
     for name, loop in plan.loops.items():
         report(f"studying {name}")
-        subjects.append(study(plan, loop, loop.model or plan.model))
-    summary = Summary(sources, notes, subjects)
-    if not any(subject.obstacle for subject in subjects):
-        search = Search(plan, subjects, report, began + time_limit - monotonic())
+        studies.append(study_loop(plan, loop, loop.model or plan.model))
+    summary = Summary(sources, notes, studies)
+    if not any(study.obstacle for study in studies):
+        search = Search(plan, studies, report, began + time_limit - monotonic())
         summary.rejected = search.rejected
         try:
             _search(summary, search)
@@ -113,13 +113,13 @@ def _is_model(file: str) -> bool:
     if not is_file and file.removesuffix(".toml") not in shipped_runs() and not Path(file).suffix:
         known = [*builtin_names(), *example_models(), *shipped_runs()]
         raise InputError(f"no such file, and {unknown('model or run', file, known)}")
-    return bool({"states", "derivatives"} & Sources.read(file).document.data.keys())
+    return Sources.read(file).is_model
 
 
 def _search(summary: Summary, search: Search) -> None:
     """PI comes first, as the baseline, and last, as what a loop falls back on."""
-    modelled = {subject.name: candidates(subject) for subject in summary.subjects}
-    plain = {subject.name: pi_candidates(subject) for subject in summary.subjects}
+    modelled = {study.name: candidates(study) for study in summary.studies}
+    plain = {study.name: pi_candidates(study) for study in summary.studies}
     if any(plain.values()):
         summary.pi = search.first_that_passes({n: plain[n] or modelled[n] for n in plain})
     if summary.pi:

@@ -7,10 +7,10 @@ from typing import Any
 
 from stirloop.analysis.summary.pi import PiLoop, tune_pi
 from stirloop.analysis.summary.process import Kind
-from stirloop.analysis.summary.subject import Subject
+from stirloop.analysis.summary.study import Study
 from stirloop.analysis.summary.timing import round_down, time_constant, written
-from stirloop.analysis.sweep.edits import law_keys
 from stirloop.controllers.dmc.tuning import default_horizon
+from stirloop.controllers.registry import law_keys
 
 _LINEAR_TWINS = {"shortest_horizon": "imc", "model_state_feedback": "imc", "nonlinear_dmc": "dmc"}
 _SAMPLES_PER_LAG = 10
@@ -41,43 +41,41 @@ class Candidate:
         return same and self.slowed <= other.slowed
 
 
-def candidates(subject: Subject) -> list[Candidate]:
-    process, table = subject.process, subject.table
+def candidates(study: Study) -> list[Candidate]:
+    process, table = study.process, study.table
     if table["law"] == "batch_target":  # no other law aims at the end of a batch
         tuning = {key: table[key] for key in table if key in law_keys(table["law"])}
         estimator = table.get("estimator", "model")
-        return [
-            Candidate(table["law"], estimator, subject.sample_time, tuning, subject.pace.response)
-        ]
-    estimators = list(_estimators(subject))
+        return [Candidate(table["law"], estimator, study.sample_time, tuning, study.pace.response)]
+    estimators = list(_estimators(study))
     # Needing every state measured is the last resort, unless the loop already has them.
     spare = [] if ("measured", ()) in estimators or process.deadtime else [("measured", ())]
     return [
-        replace(_tuned(subject, law, estimator, slowed), estimate=estimate)
+        replace(_tuned(study, law, estimator, slowed), estimate=estimate)
         for group in (estimators, spare)
         for slowed, law, (estimator, estimate) in itertools.product(
-            _slowings(subject), _laws(subject), group
+            _slowings(study), _laws(study), group
         )
         if law != "imc" or estimator == "model"
     ]
 
 
-def why_no_pi(subject: Subject) -> str:
-    if subject.table["law"] == "batch_target":
+def why_no_pi(study: Study) -> str:
+    if study.table["law"] == "batch_target":
         return "it cannot aim at the end of a batch"
-    if subject.table.get("infer"):
+    if study.table.get("infer"):
         return "it needs every output measured"
-    if len(subject.process.inputs) < len(subject.process.outputs):
+    if len(study.process.inputs) < len(study.process.outputs):
         return "it needs an input for each output"
     return ""
 
 
-def pi_candidates(subject: Subject) -> list[Candidate]:
+def pi_candidates(study: Study) -> list[Candidate]:
     found = []
-    for slowed in () if why_no_pi(subject) else _slowings(subject):
-        response = subject.pace.response * slowed
+    for slowed in () if why_no_pi(study) else _slowings(study):
+        response = study.pace.response * slowed
         sample_time = round_down(max(response / _SAMPLES_PER_LAG, 1e-3))
-        if pairs := tune_pi(subject.process, response, sample_time):
+        if pairs := tune_pi(study.process, response, sample_time):
             tunings = {
                 f"{pair.input} for {pair.output}": {
                     "gain": pair.gain,
@@ -85,7 +83,7 @@ def pi_candidates(subject: Subject) -> list[Candidate]:
                 }
                 for pair in pairs
             }
-            tuning = tunings if len(subject.process.inputs) > 1 else next(iter(tunings.values()))
+            tuning = tunings if len(study.process.inputs) > 1 else next(iter(tunings.values()))
             found.append(
                 Candidate("pid", "model", sample_time, tuning, response, slowed, (), tuple(pairs))
             )
@@ -98,29 +96,29 @@ def linear_twin(candidate: Candidate) -> Candidate | None:
     return replace(candidate, law=law) if law else None
 
 
-def _slowings(subject: Subject) -> tuple[float, ...]:
-    if subject.process.growth_rate:
+def _slowings(study: Study) -> tuple[float, ...]:
+    if study.process.growth_rate:
         return 1, 1 / 3, 3
-    return (1, 3, 1 / 3, 9, 27) if subject.process.stable else (1, 1 / 3, 3, 9, 27)
+    return (1, 3, 1 / 3, 9, 27) if study.process.stable else (1, 1 / 3, 3, 9, 27)
 
 
-def _laws(subject: Subject) -> list[str]:
-    process = subject.process
-    if subject.needs_planning:
+def _laws(study: Study) -> list[str]:
+    process = study.process
+    if study.needs_planning:
         return ["nonlinear_dmc"]
-    linear = ["imc"] if subject.measures.linear_throughout and process.stable else []
+    linear = ["imc"] if study.measures.linear_throughout and process.stable else []
     if process.minimum_phase is False:
         return [*linear, *(["model_state_feedback"] if process.single else []), "nonlinear_dmc"]
     return [*linear, "shortest_horizon", "nonlinear_dmc"]
 
 
-def _estimators(subject: Subject) -> Iterator[tuple[str, tuple[str, ...]]]:
+def _estimators(study: Study) -> Iterator[tuple[str, tuple[str, ...]]]:
     """Each with the parameters that it estimates, beyond those that the file names."""
-    process, table = subject.process, subject.table
+    process, table = study.process, study.table
     read = {*process.outputs, *table.get("measure", ())} - {*table.get("infer", ())}
     has_states = table.get("estimator") == "measured" or read >= {*process.model.state_names}
     correcting = "measured" if has_states and not process.deadtime else "ekf"
-    loads = tuple(name for name in process.parameters_that_matter if name in subject.disturbed)
+    loads = tuple(name for name in process.parameters_that_matter if name in study.disturbed)
     if correcting == "ekf" and 0 < len(loads) <= len(read) and not table.get("estimate"):
         yield "ekf", loads
     names = [correcting, "model"]
@@ -132,9 +130,9 @@ def _estimators(subject: Subject) -> Iterator[tuple[str, tuple[str, ...]]]:
     yield from ((name, ()) for name in names)
 
 
-def _tuned(subject: Subject, law: str, estimator: str, slowed: float) -> Candidate:
-    process = subject.process
-    order, lag = process.order, time_constant(process, subject.pace.response * slowed)
+def _tuned(study: Study, law: str, estimator: str, slowed: float) -> Candidate:
+    process = study.process
+    order, lag = process.order, time_constant(process, study.pace.response * slowed)
     if law != "nonlinear_dmc":
         sample_time = round_down(lag / order / _SAMPLES_PER_LAG)
         tuning: dict[str, Any] = {"time_constant": written(lag)}
@@ -146,8 +144,8 @@ def _tuned(subject: Subject, law: str, estimator: str, slowed: float) -> Candida
     if len(process.outputs) > 1:
         start = process.initial.outputs
         moves = all(any(x[y] != start[y] for x in process.setpoints) for y in process.outputs)
-        size = process.size if moves and not subject.disturbed else subject.swings.get
+        size = process.size if moves and not study.disturbed else study.swings.get
         tuning["output_weights"] = {y: float(f"{1 / (size(y) or 1):.2g}") for y in process.outputs}
-    if "output_limits" in subject.table:
-        tuning["output_limits"] = subject.table["output_limits"]
+    if "output_limits" in study.table:
+        tuning["output_limits"] = study.table["output_limits"]
     return Candidate(law, estimator, sample_time, tuning, lag * order, slowed)

@@ -9,7 +9,6 @@ from functools import cache
 import numpy as np
 
 from stirloop.analysis.summary.continuation import Continuation
-from stirloop.analysis.traits import is_minimum_phase, is_stable
 from stirloop.base.arrays import Array
 from stirloop.controllers.limits import InputLimits
 from stirloop.models.kernel import Kernel
@@ -58,7 +57,7 @@ def trace_curve(
 ) -> Curve:
     path = Continuation(model, name, start, limits.span)
     linearizer = Linearizer(model, [name], [output])
-    value = Kernel(model.function("output", [model.outputs[output]]))
+    value = Kernel(model.output_function([output]))
     value.arguments[2][:] = model.parameter_values
     here, far = float(path.origin[-1]), _WITHOUT_LIMIT * limits.span
     low, high = min(here, max(limits.low, here - far)), max(here, min(limits.high, here + far))
@@ -94,8 +93,8 @@ def trace_curve(
         Mark.LIMIT: lambda point, _: inside(point),
         Mark.FOLD: lambda point, heading: path.tangent(point, heading)[-1] > 0,
         Mark.PEAK: rising,
-        Mark.STABILITY: lambda point, _: is_stable(linear(point)),
-        Mark.PHASE: lambda point, _: is_minimum_phase(linear(point)),
+        Mark.STABILITY: lambda point, _: linear(point).is_stable(),
+        Mark.PHASE: lambda point, _: linear(point).is_minimum_phase(),
     }
     sides, landmarks, ends = [], [], []
     closed = False
@@ -121,7 +120,7 @@ def trace_curve(
         np.array([point[-1] for point in points]),
         np.array([mark(Mark.END, point).output for point in points]),
         np.array([point[:-1] for point in points]),
-        [is_stable(linear(point)) for point in points],
+        [linear(point).is_stable() for point in points],
         [next(same) for _, same in itertools.groupby(landmarks, lambda m: (m.kind, m.input))],
         (lowest, highest),
     )

@@ -5,13 +5,13 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from stirloop.analysis.run_files import Tables, for_simulation
 from stirloop.analysis.summary.candidates import Candidate
 from stirloop.analysis.summary.process import Kind
-from stirloop.analysis.summary.subject import Subject
+from stirloop.analysis.summary.study import Study
 from stirloop.analysis.summary.timing import round_down, written
 from stirloop.analysis.summary.upsets import Upset
-from stirloop.analysis.sweep.run_files import Tables, for_simulation
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.plan.plan import Plan
 
 BAND = 0.01
 """Of the move asked of an output, over the last quarter of the run."""
@@ -34,11 +34,11 @@ class Draft:
     def __init__(
         self,
         plan: Plan,
-        subjects: Sequence[Subject],
+        studies: Sequence[Study],
         chosen: Mapping[str, Candidate],
         stretch: float = 1.0,
     ) -> None:
-        self._plan, self.subjects, self.chosen = plan, subjects, chosen
+        self._plan, self.studies, self.chosen = plan, studies, chosen
         self.tables = tables = for_simulation(plan.sources.document.data)
         tables.pop("description", None)
         tables["events"] = [
@@ -55,12 +55,12 @@ class Draft:
             and not item["signal"].startswith("law.")
             and not item["signal"].endswith(".estimate")
         ]
-        self.is_batch = any(subject.process.kind is Kind.BATCH for subject in subjects)
+        self.is_batch = any(study.process.kind is Kind.BATCH for study in studies)
         events = zip(
             plan.settings.events, plan.sources.document.data.get("events", ()), strict=True
         )
         changes = [event.at for event, table in events if table.keys() & _KEPT_IN_EVENTS]
-        self.quiet_from = max([*changes, *(subject.last_change for subject in subjects)])
+        self.quiet_from = max([*changes, *(study.last_change for study in studies)])
         self.is_timed_by_user = self.is_batch and plan.settings.duration < math.inf
         if not self.is_timed_by_user:
             self.duration = self._duration(stretch)
@@ -69,16 +69,16 @@ class Draft:
             self.duration = plan.settings.duration
         if not self.is_batch:
             tables.pop("stop_when", None)
-        self.subject_of: dict[str, str] = {}
+        self.study_of: dict[str, str] = {}
         """By loop of the file. A PI design has a loop for each output."""
         tables["loops"] = {}
-        for subject in subjects:
-            loops = _loops(subject, chosen[subject.name])
+        for study in studies:
+            loops = _loops(study, chosen[study.name])
             tables["loops"] |= loops
-            self.subject_of |= dict.fromkeys(loops, subject.name)
-        for subject in subjects:
-            if chosen[subject.name].pairs and len(subject.process.inputs) > 1:
-                self._redirect(subject)
+            self.study_of |= dict.fromkeys(loops, study.name)
+        for study in studies:
+            if chosen[study.name].pairs and len(study.process.inputs) > 1:
+                self._redirect(study)
 
     def tables_for(self, upset: Upset) -> tuple[Tables, float]:
         """The run file of a trial, and the time of the last change in it."""
@@ -99,32 +99,32 @@ class Draft:
     def ordinary_noise(self) -> dict[str, float]:
         """On all that the loops read."""
         noise, model = {}, self._plan.model
-        for subject in self.subjects:
-            states = subject.process.model.state_names
+        for study in self.studies:
+            states = study.process.model.state_names
             read = [
-                *subject.process.outputs,
-                *subject.table.get("measure", ()),
-                *subject.output_limits,
+                *study.process.outputs,
+                *study.table.get("measure", ()),
+                *study.output_limits,
             ]
             for name in (
                 *read,
-                *(states if self.chosen[subject.name].estimator == "measured" else ()),
+                *(states if self.chosen[study.name].estimator == "measured" else ()),
             ):
                 if model and name in model.outputs:
-                    noise[name] = subject.ordinary_noise(name)
+                    noise[name] = study.ordinary_noise(name)
         return noise
 
     def with_expectations(self, on_limit: Collection[str]) -> Tables:
         """The file to offer. A loop that rests on a limit need not reach its setpoints."""
         expect = list(self.tables["expect"])
-        for subject in self.subjects:
-            expect += [] if subject.name in on_limit else self._expectations(subject)
-            expect += self._limits_of(subject) if self.chosen[subject.name].pairs else []
+        for study in self.studies:
+            expect += [] if study.name in on_limit else self._expectations(study)
+            expect += self._limits_of(study) if self.chosen[study.name].pairs else []
         return self.tables | {"expect": expect}
 
-    def _limits_of(self, subject: Subject) -> list[dict[str, Any]]:
+    def _limits_of(self, study: Study) -> list[dict[str, Any]]:
         """PI has no key for them, and the file is to go on saying what they are."""
-        loop = next(loop for loop, name in self.subject_of.items() if name == subject.name)
+        loop = next(loop for loop, name in self.study_of.items() if name == study.name)
         noise = self._plan.settings.plant.noise
         return [
             {"name": f"{name} keeps its limits", "loop": loop, "signal": f"{name}.true"}
@@ -133,91 +133,91 @@ class Draft:
                 for key, limit, sign in zip(("min", "max"), limits, (-1, 1), strict=True)
                 if math.isfinite(limit)
             }
-            for name, limits in subject.output_limits.items()
-            if limits[0] <= subject.process.initial.outputs[name] <= limits[1]
+            for name, limits in study.output_limits.items()
+            if limits[0] <= study.process.initial.outputs[name] <= limits[1]
         ]
 
-    def band(self, subject: Subject, output: str, noise: Mapping[str, float]) -> float:
-        move, value = subject.process.size(output), abs(subject.process.setpoints[-1][output])
-        if self.chosen[subject.name].law == "batch_target":
+    def band(self, study: Study, output: str, noise: Mapping[str, float]) -> float:
+        move, value = study.process.size(output), abs(study.process.setpoints[-1][output])
+        if self.chosen[study.name].law == "batch_target":
             return BAND * value
         # A batch never stops disturbing its loop.
         band = max(10 * BAND * move, _BATCH_BAND * value) if self.is_batch else BAND * move
         # Nor does the size of a move say anything of a load's.
-        spread = subject.ordinary_noise(output) if subject.disturbed else 0.0
+        spread = study.ordinary_noise(output) if study.disturbed else 0.0
         return float(f"{max(band, 3 * spread, 3 * noise.get(output, 0.0)):.2g}")
 
-    def _loop_with(self, subject: Subject, signal: str) -> str | None:
+    def _loop_with(self, study: Study, signal: str) -> str | None:
         for name, loop in self.tables["loops"].items():
             signals = (*loop["setpoint"], *loop["manipulate"])
-            if self.subject_of[name] == subject.name and signal in signals:
+            if self.study_of[name] == study.name and signal in signals:
                 return str(name)
         return None
 
-    def _redirect(self, subject: Subject) -> None:
+    def _redirect(self, study: Study) -> None:
         """Point what named a loop, or its signals, at the PI loops that it has become."""
-        tables, own = self.tables, {*subject.process.inputs, *subject.process.outputs}
+        tables, own = self.tables, {*study.process.inputs, *study.process.outputs}
         events = []
         for event in tables["events"]:
             for key in ("setpoint", "limits"):
-                if event.get("loop", subject.name) == subject.name and {*event.get(key, ())} <= own:
+                if event.get("loop", study.name) == study.name and {*event.get(key, ())} <= own:
                     events += [
                         {"at": event["at"], "loop": loop, key: {name: value}}
                         for name, value in event.pop(key, {}).items()
-                        if (loop := self._loop_with(subject, name))
+                        if (loop := self._loop_with(study, name))
                     ]
-            if event.get("loop") == subject.name:
+            if event.get("loop") == study.name:
                 del event["loop"]
             events += [event] if event.keys() & _KEPT_IN_EVENTS else []
         tables["events"] = events
-        first = next(loop for loop, name in self.subject_of.items() if name == subject.name)
+        first = next(loop for loop, name in self.study_of.items() if name == study.name)
         for item in tables["expect"]:
-            if item.get("loop", subject.name if len(self.subjects) == 1 else "") == subject.name:
-                item["loop"] = self._loop_with(subject, item["signal"].partition(".")[0]) or first
+            if item.get("loop", study.name if len(self.studies) == 1 else "") == study.name:
+                item["loop"] = self._loop_with(study, item["signal"].partition(".")[0]) or first
         for loop in tables["loops"].values():
             for name, item in loop["manipulate"].items():
-                if item.get("cascade") == subject.name:
-                    item["cascade"] = self._loop_with(subject, name) or first
+                if item.get("cascade") == study.name:
+                    item["cascade"] = self._loop_with(study, name) or first
 
     def _duration(self, stretch: float) -> float:
         needs = []
-        for subject in self.subjects:
-            candidate = self.chosen[subject.name]
-            fast = _FEWEST_RESPONSES * (candidate.response + subject.process.deadtime)
+        for study in self.studies:
+            candidate = self.chosen[study.name]
+            fast = _FEWEST_RESPONSES * (candidate.response + study.process.deadtime)
             ticks = (
                 _MOST_TICKS_IF_LARGE
-                if subject.process.is_large and not candidate.pairs
+                if study.process.is_large and not candidate.pairs
                 else _MOST_TICKS
             )
-            slow = min(_SLOW_MODES * subject.pace.slowest, ticks * candidate.sample_time)
+            slow = min(_SLOW_MODES * study.pace.slowest, ticks * candidate.sample_time)
             needs.append(stretch * max(fast, slow))
         if "stop_when" in self.tables and self.is_batch:
             needs.append(4 * _MOST_TICKS * min(item.sample_time for item in self.chosen.values()))
         grain = round_down(max(needs) / 8)
         return 4 * grain * math.ceil((self.quiet_from + max(needs)) / (4 * grain))
 
-    def _expectations(self, subject: Subject) -> list[dict[str, Any]]:
-        if "stop_when" in self.tables or self.chosen[subject.name].law == "batch_target":
+    def _expectations(self, study: Study) -> list[dict[str, Any]]:
+        if "stop_when" in self.tables or self.chosen[study.name].law == "batch_target":
             return []  # the time at which it ends is not known
         settled = self.duration - (self.duration - min(self.quiet_from, self.duration)) / 4
         return [
             {
                 "name": f"{output} settles",
                 **(
-                    {"loop": self._loop_with(subject, output)}
-                    if self.tables["loops"].keys() - {subject.name}
+                    {"loop": self._loop_with(study, output)}
+                    if self.tables["loops"].keys() - {study.name}
                     else {}
                 ),
                 "signal": f"{output}.true",
-                "band": self.band(subject, output, self._plan.settings.plant.noise),
+                "band": self.band(study, output, self._plan.settings.plant.noise),
                 "settling_time": written(settled),
             }
-            for output in subject.process.outputs
+            for output in study.process.outputs
         ]
 
 
-def _loops(subject: Subject, candidate: Candidate) -> dict[str, Tables]:
-    table = copy.deepcopy(dict(subject.table))
+def _loops(study: Study, candidate: Candidate) -> dict[str, Tables]:
+    table = copy.deepcopy(dict(study.table))
     timing = {"sample_time": written(candidate.sample_time)}
     if not candidate.pairs:
         kept = (*_KEPT, *_KEPT_FOR[candidate.estimator])
@@ -225,7 +225,7 @@ def _loops(subject: Subject, candidate: Candidate) -> dict[str, Tables]:
             {"law": candidate.law, "estimator": candidate.estimator} | timing | candidate.tuning
         )
         loop |= {"estimate": list(candidate.estimate)} if candidate.estimate else {}
-        return {subject.name: loop | {key: value for key, value in table.items() if key in kept}}
+        return {study.name: loop | {key: value for key, value in table.items() if key in kept}}
     table.get("faults", {}).pop("model_error", None)
     loops = {}
     for pair in candidate.pairs:
@@ -235,6 +235,6 @@ def _loops(subject: Subject, candidate: Candidate) -> dict[str, Tables]:
             loop[key] = table[key]
             if key in _BY_SIGNAL:
                 loop[key] = {n: v for n, v in table[key].items() if n in (pair.input, pair.output)}
-        name = subject.name if len(candidate.pairs) == 1 else f"{subject.name}_{pair.output}"
+        name = study.name if len(candidate.pairs) == 1 else f"{study.name}_{pair.output}"
         loops[name] = {key: value for key, value in loop.items() if value != {}}
     return loops

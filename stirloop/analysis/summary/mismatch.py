@@ -21,7 +21,7 @@ def choose_mismatch(process: Process, allowed: Iterable[str]) -> tuple[str, floa
     what shifts the steady state a little, and the one that then asks most of the input is taken.
     """
     model, linear = process.model, process.linear
-    point = process.places[-1].steady if process.places else process.initial
+    point = process.equilibria[-1].steady if process.equilibria else process.initial
     equations = ca.vertcat(model.rhs, model.output_vector(process.outputs))
     slopes = model.function("leverage", [ca.jacobian(equations, model.p)])
     pushes = slopes(point.state, point.inputs, model.parameter_values).full()
@@ -32,7 +32,7 @@ def choose_mismatch(process: Process, allowed: Iterable[str]) -> tuple[str, floa
     rows = np.abs(system).max(axis=1, keepdims=True)
     rows[rows == 0] = 1.0
     count = len(point.state)
-    if process.places:
+    if process.equilibria:
         shifts = np.abs(np.linalg.lstsq(system / rows, pushes / rows)[0])
     else:  # a batch: the inputs that would cancel the first effect
         by_input = np.abs(

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stirloop.analysis.nonlinearity.bounds import BoundsReport, bounds_at, measure_bounds
-from stirloop.analysis.nonlinearity.gramians import GramianReport, measure_gramians
+from stirloop.analysis.nonlinearity.bounds import BoundsResult, bounds_at, measure_bounds
+from stirloop.analysis.nonlinearity.gramians import GramianResult, measure_gramians
 from stirloop.analysis.nonlinearity.imc_loop import ImcLoop, Obstacle
 from stirloop.analysis.nonlinearity.operating import OperatingPoint, operating_point
 from stirloop.analysis.summary.process import Kind, Process
-from stirloop.analysis.traits import is_stable
 from stirloop.base.errors import InputError
 
 NEARLY_LINEAR = 0.5
@@ -23,10 +22,10 @@ class Nonlinearity:
     """Where a measure is None, its `why_no_` text gives the reason."""
 
     point: OperatingPoint | None = None
-    gramians: GramianReport | None = None
+    gramians: GramianResult | None = None
     why_no_gramians: str = ""
     imc: ImcLoop | None = None
-    bounds: BoundsReport | None = None
+    bounds: BoundsResult | None = None
     why_no_bounds: str = ""
     linear_will_do: bool | None = None
     """For the loop's setpoints; None where the bounds cannot say."""
@@ -57,13 +56,13 @@ def measure(process: Process, filter_s: float) -> Nonlinearity:
 def _point(process: Process) -> OperatingPoint:
     if process.kind is Kind.BATCH:
         raise InputError("a batch has no steady state to measure about")
-    model, place = process.model, process.places[0]
-    if not is_stable(place.linear):
+    model, equilibrium = process.model, process.equilibria[0]
+    if not equilibrium.linear.is_stable():
         what = "integrates" if process.kind is Kind.INTEGRATING else "is unstable here"
         raise InputError(f"it takes a stable steady state, and the process {what}")
-    values = [*place.steady.state.tolist(), *place.steady.inputs.tolist()]
+    values = [*equilibrium.steady.state.tolist(), *equilibrium.steady.inputs.tolist()]
     at_rest = dict(zip(model.state_names + model.input_names, values, strict=True))
-    if place.role != "start":
+    if equilibrium.role != "start":
         model = model.with_values(initial=at_rest)
     return operating_point(model, dict.fromkeys(process.inputs), process.outputs)
 
@@ -80,7 +79,9 @@ def _size(process: Process, point: OperatingPoint) -> float:
 
 def _add_bounds(found: Nonlinearity, process: Process, loop: ImcLoop) -> None:
     slot, limits = process.slots[0], (process.limits[0].low, process.limits[0].high)
-    moves = [float(p.steady.inputs[slot] - loop.point.steady.inputs[slot]) for p in process.places]
+    moves = [
+        float(p.steady.inputs[slot] - loop.point.steady.inputs[slot]) for p in process.equilibria
+    ]
     near, far = sorted((loop.gain * min(moves), loop.gain * max(moves)), key=abs)
     if max(moves) - min(moves) > 1e-4 * process.limits[0].span:
         report = measure_bounds(loop, far, start=near, limits=limits)

@@ -10,7 +10,6 @@ import numpy as np
 
 from stirloop.analysis.nonlinearity.operating import check_signals
 from stirloop.analysis.summary.process import Kind, Process
-from stirloop.analysis.traits import is_minimum_phase
 from stirloop.base.document import Document
 from stirloop.base.errors import InputError
 from stirloop.controllers.build import resolve_limits
@@ -109,7 +108,7 @@ def _barely_moves(model: Model, inputs: Sequence[str], output: str) -> bool:
     process = _process(model, inputs, [output])
     if process.kind is not Kind.CONTINUOUS:
         return False
-    steady = process.places[-1].steady
+    steady = process.equilibria[-1].steady
     sizes = [model.inputs[slot].scale for slot in process.slots]
     return bool(np.abs(process.linear.gain()[0]) @ sizes < _WEAK * abs(steady.outputs[output]))
 
@@ -117,7 +116,7 @@ def _barely_moves(model: Model, inputs: Sequence[str], output: str) -> bool:
 def _default_setpoint(process: Process) -> tuple[dict[str, float], str]:
     start = {name: process.initial.outputs[name] for name in process.outputs}
     if process.kind is Kind.CONTINUOUS:
-        rest = process.places[0].steady
+        rest = process.equilibria[0].steady
         for share, sign in itertools.product(_MOVES, (-1, 1)):
             if moved := _moved(process, sign * share):
                 move = "lower" if sign < 0 else "higher"
@@ -136,10 +135,10 @@ def _default_setpoint(process: Process) -> tuple[dict[str, float], str]:
 
 def _moved(process: Process, share: float) -> dict[str, float] | None:
     """The outputs after this move of the inputs, if twice the move changes nothing in kind."""
-    place, operating = process.places[0], process.operating
-    here = place.steady.inputs[process.slots]
+    equilibrium, operating = process.equilibria[0], process.operating
+    here = equilibrium.steady.inputs[process.slots]
     spans = np.array([item.span for item in process.limits])
-    move = np.zeros(len(place.steady.inputs))
+    move = np.zeros(len(equilibrium.steady.inputs))
     move[process.slots] = share * np.where(here, np.minimum(np.abs(here), spans), spans)
     farthest = zip(process.limits, here + 2 * move[process.slots], strict=True)
     if not all(item.low <= value <= item.high for item, value in farthest):
@@ -148,16 +147,16 @@ def _moved(process: Process, share: float) -> dict[str, float] | None:
         return None
     try:
         near, far = (
-            operating.steady.at_inputs(place.steady.inputs + times * move, place.steady)
+            operating.steady.at_inputs(equilibrium.steady.inputs + times * move, equilibrium.steady)
             for times in (1, 2)
         )
     except NoSteadyStateError:
         return None
-    if _character(operating.linear(far)) != _character(place.linear):
+    if _character(operating.linear(far)) != _character(equilibrium.linear):
         return None
     goal = {}
     for name in process.outputs:
-        change = abs(near.outputs[name] - place.steady.outputs[name]) or 1e-6
+        change = abs(near.outputs[name] - equilibrium.steady.outputs[name]) or 1e-6
         goal[name] = round(near.outputs[name], 1 - math.floor(math.log10(change)))
     return None if process.trouble(goal) else goal
 
@@ -165,4 +164,4 @@ def _moved(process: Process, share: float) -> dict[str, float] | None:
 def _character(linear: LinearModel) -> object:
     square = linear.d.shape[0] == linear.d.shape[1]
     gain = np.sign(np.linalg.det(linear.gain())) if square else 0
-    return linear.is_unstable(), gain, square and is_minimum_phase(linear)
+    return linear.is_unstable(), gain, square and linear.is_minimum_phase()

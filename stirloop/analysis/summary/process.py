@@ -12,13 +12,11 @@ import numpy as np
 import scipy.linalg
 
 from stirloop.analysis.summary.curve import Curve, Mark, trace_curve
-from stirloop.analysis.traits import has_integrator, is_finite, is_minimum_phase, is_stable
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
-from stirloop.controllers.dmc.tuning import growth_time, step_response
+from stirloop.controllers.dmc.tuning import step_response
 from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.operating import OperatingPoints
-from stirloop.models.kernel import Kernel
 from stirloop.models.lie import lie_derivatives
 from stirloop.models.linear import Linearizer, LinearModel
 from stirloop.models.model import Model
@@ -34,7 +32,7 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True)
-class Place:
+class Equilibrium:
     """A steady state at which the loop works."""
 
     role: str
@@ -61,9 +59,7 @@ class Process:
         self.single = self.square and len(inputs) == 1
         self.is_large = len(model.states) > _LARGE
         self.operating = OperatingPoints(model, inputs, outputs, limits)
-        values = Kernel(model.function("outputs", [model.output_vector(model.outputs)]))(
-            model.initial_state, model.initial_inputs, model.parameter_values
-        )[0].tolist()
+        values = model.outputs_at(model.outputs, model.initial_state, model.initial_inputs).tolist()
         self.initial = SteadyState(
             model.initial_state, model.initial_inputs, dict(zip(model.outputs, values, strict=True))
         )
@@ -94,21 +90,23 @@ class Process:
         return max(order or 1 for order in self.relative_orders.values())
 
     @cached_property
-    def _steady(self) -> list[Place]:
+    def _steady(self) -> list[Equilibrium]:
         operating = self.operating
         found = [("start", operating.nominal)] if operating.starts_at_rest else []
         found += [("setpoint", self._settled(setpoint)) for setpoint in self.setpoints]
         if not any(point for _, point in found):
             found = [("rest", operating.nominal or self._balanced(self.initial.outputs))]
-        places = [Place(role, point, operating.linear(point)) for role, point in found if point]
-        return [place for place in places if is_finite(place.linear)]
+        equilibria = [
+            Equilibrium(role, point, operating.linear(point)) for role, point in found if point
+        ]
+        return [equilibrium for equilibrium in equilibria if equilibrium.linear.is_finite()]
 
     @cached_property
     def kind(self) -> Kind:
         if not self._steady:
             return Kind.BATCH
         linear = self._steady[-1].linear
-        if not has_integrator(linear):
+        if not linear.has_integrator():
             return Kind.CONTINUOUS
         # A batch ends in one of many steady states, which the setpoint does not decide.
         system = np.block([[linear.a, linear.b], [linear.c, linear.d]])
@@ -119,15 +117,17 @@ class Process:
         )
 
     @property
-    def places(self) -> list[Place]:
+    def equilibria(self) -> list[Equilibrium]:
         """The start if it is steady, then each setpoint that can be reached."""
         return [] if self.kind is Kind.BATCH else self._steady
 
     @cached_property
     def linear(self) -> LinearModel:
         """At the last setpoint, or for a batch at its start."""
-        linear = self.places[-1].linear if self.places else self.operating.linear(self.initial)
-        if not is_finite(linear):
+        linear = (
+            self.equilibria[-1].linear if self.equilibria else self.operating.linear(self.initial)
+        )
+        if not linear.is_finite():
             message = "the equations have no finite slopes at the initial values; change those"
             raise InputError(message, file=self.model.source.name)
         return linear
@@ -135,19 +135,19 @@ class Process:
     @cached_property
     def _on_the_way(self) -> list[LinearModel]:
         between = self.operating.along(self.setpoints) if self.kind is Kind.CONTINUOUS else []
-        linears = [*(p.linear for p in self.places), *map(self.operating.linear, between)]
-        return list(filter(is_finite, linears))
+        linears = [*(p.linear for p in self.equilibria), *map(self.operating.linear, between)]
+        return list(filter(LinearModel.is_finite, linears))
 
     @property
     def stable(self) -> bool | None:
         """At every steady state from the start through the setpoints. A batch has none."""
-        return all(map(is_stable, self._on_the_way)) if self.places else None
+        return all(map(LinearModel.is_stable, self._on_the_way)) if self.equilibria else None
 
     @cached_property
     def minimum_phase(self) -> bool | None:
-        if not (self.places and self.square) or None in self.relative_orders.values():
+        if not (self.equilibria and self.square) or None in self.relative_orders.values():
             return None
-        return all(map(is_minimum_phase, self._on_the_way))
+        return all(map(LinearModel.is_minimum_phase, self._on_the_way))
 
     @property
     def growth_rate(self) -> float:
@@ -161,7 +161,9 @@ class Process:
         if self.kind is not Kind.CONTINUOUS:
             return []
         pairs = zip(self.inputs, self.outputs, self.limits, strict=False)
-        return [trace_curve(self.model, u, y, self.places[0].steady, lim) for u, y, lim in pairs]
+        return [
+            trace_curve(self.model, u, y, self.equilibria[0].steady, lim) for u, y, lim in pairs
+        ]
 
     @property
     def has_folds(self) -> bool:
@@ -178,10 +180,10 @@ class Process:
 
     def swings(self, response: float) -> dict[str, float]:
         """How far the inputs' spans move each output within four response times, in seconds."""
-        model, point = self.model, self.places[-1].steady if self.places else self.initial
+        model, point = self.model, self.equilibria[-1].steady if self.equilibria else self.initial
         linear = Linearizer(model, self.inputs, model.output_names).at(point.state, point.inputs)
         linear = LinearModel(*(np.nan_to_num(m, posinf=0, neginf=0) for m in vars(linear).values()))
-        span = min(4 * response / model.seconds_per_unit, growth_time(linear))
+        span = min(4 * response / model.seconds_per_unit, linear.growth_time())
         sizes = np.abs(step_response(linear, span / 16, 16)).max(axis=0)
         swings = sizes @ [limits.span for limits in self.limits]
         return dict(zip(model.output_names, swings.tolist(), strict=True))
@@ -189,7 +191,7 @@ class Process:
     def _settled(self, setpoint: Mapping[str, float]) -> SteadyState | None:
         reach = self.operating.reach(setpoint)
         nominal = self.operating.nominal
-        if nominal is None or has_integrator(self.operating.linear(nominal)):
+        if nominal is None or self.operating.linear(nominal).has_integrator():
             return reach.point or self._balanced(setpoint)
         return None if reach.trouble else reach.point
 

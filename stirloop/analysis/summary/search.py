@@ -7,10 +7,10 @@ from time import monotonic
 
 from stirloop.analysis.summary.candidates import Candidate
 from stirloop.analysis.summary.draft import Draft
-from stirloop.analysis.summary.subject import Subject
+from stirloop.analysis.summary.study import Study
 from stirloop.analysis.summary.trial import Trial, try_draft
 from stirloop.analysis.summary.upsets import upsets
-from stirloop.runtime.plan import Plan
+from stirloop.runtime.plan.plan import Plan
 
 _STRETCHES = (1, 3, 9)
 # A model-based design with this many times the error of a PI is not worth its model.
@@ -40,15 +40,15 @@ class Attempt:
         text = last.failures.get(loop) or next(iter(last.failures.values()), "")
         return f"with {last.upset.label}, {text}" if text and len(self.trials) > 1 else text
 
-    def error_beside(self, other: "Attempt", subject: Subject) -> float:
+    def error_beside(self, other: "Attempt", study: Study) -> float:
         """The ratio of their integrated errors, as a geometric mean over the outputs."""
 
         def error(attempt: Attempt, name: str) -> float:
             # An error within the band for one response time counts as none.
-            least = self.draft.band(subject, name, {}) * subject.pace.response
+            least = self.draft.band(study, name, {}) * study.pace.response
             return least + sum(t.iae[name] for t in attempt.trials if not t.upset.adds_noise)
 
-        ratios = [error(self, name) / error(other, name) for name in subject.process.outputs]
+        ratios = [error(self, name) / error(other, name) for name in study.process.outputs]
         return float(math.prod(ratios) ** (1 / len(ratios)))
 
 
@@ -56,10 +56,10 @@ class Search:
     """`report` hears of each simulation as it begins. `seconds` are for all of them."""
 
     def __init__(
-        self, plan: Plan, subjects: Sequence[Subject], report: Callable[[str], None], seconds: float
+        self, plan: Plan, studies: Sequence[Study], report: Callable[[str], None], seconds: float
     ) -> None:
-        self._plan, self._subjects, self._report = plan, subjects, report
-        self._upsets, self._deadline = list(upsets(plan, subjects)), monotonic() + seconds
+        self._plan, self._studies, self._report = plan, studies, report
+        self._upsets, self._deadline = list(upsets(plan, studies)), monotonic() + seconds
         self.rejected: list[Rejection] = []
 
     def first_that_passes(
@@ -89,7 +89,7 @@ class Search:
     def attempt(self, chosen: Mapping[str, Candidate]) -> Attempt:
         laws = ", ".join(c.law if c.pairs else f"{c.law} ({c.estimator})" for c in chosen.values())
         for stretch in _STRETCHES:
-            draft, trials = Draft(self._plan, self._subjects, chosen, stretch), []
+            draft, trials = Draft(self._plan, self._studies, chosen, stretch), []
             for upset in self._upsets:
                 if (left := self._deadline - monotonic()) <= 0:
                     raise TimeoutError
@@ -106,10 +106,10 @@ class Search:
     def _outdone(self, attempt: Attempt, baseline: Attempt) -> dict[str, str]:
         """Only a law that plans can be relied on to keep output limits, so it stands."""
         ratios = {
-            subject.name: attempt.error_beside(baseline, subject)
-            for subject in self._subjects
-            if baseline.draft.chosen[subject.name].pairs
-            and not (attempt.draft.chosen[subject.name].pairs or subject.output_limits)
+            study.name: attempt.error_beside(baseline, study)
+            for study in self._studies
+            if baseline.draft.chosen[study.name].pairs
+            and not (attempt.draft.chosen[study.name].pairs or study.output_limits)
         }
         return {
             name: f"its error is {ratio:.2g} times that of PI"

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from stirloop.analysis.summary.process import Kind, Process
 from stirloop.base.durations import SECONDS_PER, format_duration
-from stirloop.models.linear import LinearModel, right_half_plane
+from stirloop.models.linear import LinearModel
 
 _SHORTEST_LAG = 1e-3
 _MOST_HURRY = 20
@@ -16,7 +16,7 @@ _ROUND_SECONDS = (1, 2, 3, 5, 10, 15, 20, 30, 45)
 
 
 @dataclass(frozen=True)
-class Pace:
+class ResponseTime:
     response: float
     """The closed loop's time constants, added up."""
     why: str
@@ -26,7 +26,9 @@ class Pace:
     """The response if there were no load to meet."""
 
 
-def choose_pace(process: Process, for_loads: float = math.inf, duration: float = math.inf) -> Pace:
+def choose_response_time(
+    process: Process, for_loads: float = math.inf, duration: float = math.inf
+) -> ResponseTime:
     """`for_loads` is the quickest response that the file's own disturbances call for."""
     linear, seconds = process.linear, process.model.seconds_per_unit
     if process.growth_rate:
@@ -46,15 +48,15 @@ def choose_pace(process: Process, for_loads: float = math.inf, duration: float =
         response, why = max(for_loads, response / _MOST_HURRY), "what the file's loads call for"
     zeros = linear.zeros() if process.minimum_phase is not None else np.zeros(0, complex)
     floors = [(process.deadtime, "the deadtime")]
-    if len(unstable := right_half_plane(zeros, linear.a)):
+    if len(zeros) and len(unstable := linear.unstable_zeros()):
         floors.append((seconds / np.abs(unstable).min(), "the inverse response"))
     for floor, cause in floors if not process.growth_rate else ():
         if floor > response:
             response, why = float(floor), f"that of {cause}, {format_duration(floor)}"
     rates = np.abs(np.concatenate([linear.poles(), zeros]).real)
-    rates = rates[rates > 1e-9 * rates.max()] if process.places else rates[:0]
+    rates = rates[rates > 1e-9 * rates.max()] if process.equilibria else rates[:0]
     slowest = float(seconds / rates.min(initial=seconds / response))
-    return Pace(response, why, slowest, max(unhurried, response))
+    return ResponseTime(response, why, slowest, max(unhurried, response))
 
 
 def _lag(linear: LinearModel) -> float:

@@ -4,15 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from stirloop.analysis.outcome import Result, outcome_of, refusal, simulated
 from stirloop.analysis.summary.draft import MARGIN, Draft
-from stirloop.analysis.summary.subject import Subject
+from stirloop.analysis.summary.study import Study
 from stirloop.analysis.summary.upsets import Upset
-from stirloop.analysis.sweep.outcome import Result, outcome_of, refusal, simulated
 from stirloop.base.arrays import Array
 from stirloop.base.errors import InputError
 from stirloop.runtime.recording.incidents import incidents
 from stirloop.runtime.recording.reader import LoopRecord, Store
-from stirloop.runtime.scores import settling_time
+from stirloop.runtime.recording.summary import settling_time
 from stirloop.runtime.sources import Sources
 
 _OFFSET = 0.1  # of the band, at the end of a run without noise
@@ -43,29 +43,29 @@ def try_draft(draft: Draft, sources: Sources, upset: Upset, seconds: float | Non
     """Raises TimeoutError after `seconds`."""
     tables, quiet_from = draft.tables_for(upset)
     noise = tables.get("plant", {}).get("noise", {})
-    trial, names = Trial(upset), [subject.name for subject in draft.subjects]
+    trial, names = Trial(upset), [study.name for study in draft.studies]
     try:
         with simulated(sources.with_tables(tables), seconds) as store:
             outcome = outcome_of(store)
             for loop, found in incidents(store).items():
                 for item in (*found["trips"], *found["faults"])[:1]:
                     kind = "trips" if found["trips"] else "faults"
-                    trial.failures[draft.subject_of[loop]] = f"it {kind}: {item['text']}"
+                    trial.failures[draft.study_of[loop]] = f"it {kind}: {item['text']}"
             if not trial.failures and outcome.result in (Result.FAULT, Result.DIVERGED):
                 trial.failures = dict.fromkeys(names, outcome.reason)
             if trial.failures:
                 return trial
-            trial.traces = {s.name: _trace(draft, s, store) for s in draft.subjects}
+            trial.traces = {s.name: _trace(draft, s, store) for s in draft.studies}
     except InputError as error:
         keys = [f"{problem.key}." for problem in error.problems]
         blamed = [
             name
-            for loop, name in draft.subject_of.items()
+            for loop, name in draft.study_of.items()
             if any(key.startswith(f"loops.{loop}.") for key in keys)
         ]
         trial.failures = dict.fromkeys(blamed or names, f"refused: {refusal(error)}")
         return trial
-    curable = [_Judge(draft, s, trial, noise, quiet_from).judge() for s in draft.subjects]
+    curable = [_Judge(draft, s, trial, noise, quiet_from).judge() for s in draft.studies]
     trial.needs_longer = bool(trial.failures) and all(curable) and not draft.is_batch
     if outcome.result is Result.FAILED:
         trial.needs_longer = False
@@ -73,11 +73,11 @@ def try_draft(draft: Draft, sources: Sources, upset: Upset, seconds: float | Non
     return trial
 
 
-def _trace(draft: Draft, subject: Subject, store: Store) -> dict[str, Array]:
-    process = subject.process
-    records = [LoopRecord(store, n) for n, name in draft.subject_of.items() if name == subject.name]
+def _trace(draft: Draft, study: Study, store: Store) -> dict[str, Array]:
+    process = study.process
+    records = [LoopRecord(store, n) for n, name in draft.study_of.items() if name == study.name]
     wanted = ["time_s", *process.inputs, *(f"{y}.setpoint" for y in process.outputs)]
-    wanted += [f"{name}.true" for name in (*process.outputs, *subject.output_limits)]
+    wanted += [f"{name}.true" for name in (*process.outputs, *study.output_limits)]
     length = min(len(record["time_s"]) for record in records)
     # An input that no PI is paired with stays where it is.
     resting = zip(process.inputs, process.initial.inputs[process.slots], strict=True)
@@ -89,30 +89,30 @@ class _Judge:
     """Of one loop in one trial. It notes the figures, and the first failure."""
 
     def __init__(
-        self, draft: Draft, subject: Subject, trial: Trial, noise: dict[str, float], start: float
+        self, draft: Draft, study: Study, trial: Trial, noise: dict[str, float], start: float
     ) -> None:
-        self._draft, self._subject, self._trial, self._noise = draft, subject, trial, noise
-        self._trace, self._is_noisy = trial.traces[subject.name], any(noise.values())
+        self._draft, self._study, self._trial, self._noise = draft, study, trial, noise
+        self._trace, self._is_noisy = trial.traces[study.name], any(noise.values())
         self._time = time = self._trace["time_s"]
         span = time[-1] - min(start, time[-1])
         self._half, self._quarter = (time >= time[-1] - share * span for share in (0.5, 0.25))
         self._load_time = start if trial.upset.load and not draft.is_batch else 0.0
-        self._at_end_only = draft.chosen[subject.name].law == "batch_target"
+        self._at_end_only = draft.chosen[study.name].law == "batch_target"
 
     def judge(self) -> bool:
         """Returns whether more time might cure the failure."""
-        process, limited = self._subject.process, self._subject.output_limits
+        process, limited = self._study.process, self._study.output_limits
         lasting = [self._excess(name) for name in limited if f"{name}.true" in self._trace]
         lasting += [*map(self._straying, process.outputs), *map(self._jitter, process.inputs)]
         endings = list(map(self._ending, process.outputs))
         lasting += [self._unrest(name, has_settled=not any(endings)) for name in process.inputs]
         if failure := next(filter(None, lasting + endings), ""):
-            self._trial.failures[self._subject.name] = failure
+            self._trial.failures[self._study.name] = failure
         failing = (y for y, ending in zip(process.outputs, endings, strict=True) if ending)
         return not any(lasting) and all(map(self._is_converging, failing))
 
     def _excess(self, name: str) -> str:
-        values, (low, high) = self._trace[f"{name}.true"], self._subject.output_limits[name]
+        values, (low, high) = self._trace[f"{name}.true"], self._study.output_limits[name]
         for limit, excess in ((high, values - high), (low, low - values)):
             if not np.isfinite(limit):
                 continue
@@ -121,8 +121,8 @@ class _Judge:
                 return (
                     f"{name} reaches {values[excess.argmax()]:.5g}, beyond its limit of {limit:g}"
                 )
-            if excess[self._quarter].max() > -allowed and self._subject.may_rest_on_limit:
-                self._trial.on_limit.add(self._subject.name)
+            if excess[self._quarter].max() > -allowed and self._study.may_rest_on_limit:
+                self._trial.on_limit.add(self._study.name)
                 allowed *= 10 if self._trial.upset.is_quiet else 1  # nothing foresees a load there
             # What starts beyond its limit may go a little further before it can be turned.
             is_early = np.arange(len(excess)) < np.argmax(excess <= allowed)
@@ -135,29 +135,29 @@ class _Judge:
     def _straying(self, name: str) -> str:
         """Going far outside all that lies between the start and the setpoints."""
         values, setpoints = self._trace[f"{name}.true"], self._trace[f"{name}.setpoint"]
-        subject = self._subject
+        study = self._study
         ends = [
             values[0],
             *setpoints,
-            *(values[-1:] if subject.name in self._trial.on_limit else ()),
+            *(values[-1:] if study.name in self._trial.on_limit else ()),
         ]
         low, high = min(ends), max(ends)
         outside = np.maximum(values - high, low - values)
-        allowed = max(high - low, subject.process.size(name), _STRAYING * subject.swings[name])
+        allowed = max(high - low, study.process.size(name), _STRAYING * study.swings[name])
         if outside.max() > allowed and not self._at_end_only:
             return f"{name} strays to {values[outside.argmax()]:.5g} on the way"
         return ""
 
     def _ending(self, name: str) -> str:
-        trial, band = self._trial, self._draft.band(self._subject, name, self._noise)
+        trial, band = self._trial, self._draft.band(self._study, name, self._noise)
         error = self._trace[f"{name}.setpoint"] - self._trace[f"{name}.true"]
         trial.final_error[name] = final = float(error[-1])
         trial.iae[name] = float(np.trapezoid(np.abs(error), self._time))
         if trial.upset.adds_noise:  # that of one output also reaches the others
-            band = max(3 * band, _NOISY_BAND * self._subject.swings[name])
+            band = max(3 * band, _NOISY_BAND * self._study.swings[name])
         settled = settling_time(self._time, error, band)
         trial.settling_time_s[name] = max(settled - self._load_time, 0.0)
-        if self._subject.name in trial.on_limit:
+        if self._study.name in trial.on_limit:
             is_moving = np.ptp(error[self._quarter]) > 2 * band and not self._draft.is_batch
             return f"{name} does not come to rest" if is_moving else ""
         late = abs(final) if self._at_end_only else float(np.abs(error[self._quarter]).max())
@@ -169,12 +169,12 @@ class _Judge:
 
     def _is_converging(self, name: str) -> bool:
         error = np.abs(self._trace[f"{name}.setpoint"] - self._trace[f"{name}.true"])
-        on_limit = self._subject.name in self._trial.on_limit
+        on_limit = self._study.name in self._trial.on_limit
         return on_limit or bool(error[self._quarter].max() < 0.8 * error[self._half].max())
 
     def _span(self, name: str) -> float:
         """An input with no limits has only a guess of one, and may need far more."""
-        process = self._subject.process
+        process = self._study.process
         index = process.inputs.index(name)
         limits, start = process.limits[index], process.initial.inputs.item(process.slots[index])
         needed = 2 * abs(float(np.median(self._trace[name][self._quarter])) - start)
@@ -188,7 +188,7 @@ class _Judge:
         parts = np.array_split(values, 4) if self._draft.is_batch else [values[self._quarter]]
         move = max((np.abs(np.diff(part)).mean() for part in parts if len(part) > 8), default=0.0)
         if move > _JITTER * span:
-            self._trial.restless.add(self._subject.name)
+            self._trial.restless.add(self._study.name)
             return f"noise moves {name} by {move / span:.0%} of its span at each sample"
         return ""
 
@@ -202,6 +202,6 @@ class _Judge:
             return f"{name} keeps oscillating" if to_and_fro > _CHATTER * span else ""
         low, high = np.percentile(values, [5, 95])
         if has_settled and high - low > _WANDER * span:
-            self._trial.restless.add(self._subject.name)
+            self._trial.restless.add(self._study.name)
             return f"noise moves {name} between {low:.4g} and {high:.4g} at rest"
         return ""

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from stirloop.analysis.summary.mismatch import choose_mismatch
-from stirloop.analysis.summary.subject import Subject
-from stirloop.runtime.plan import Plan
+from stirloop.analysis.summary.study import Study
+from stirloop.runtime.plan.plan import Plan
 
 _INPUT_LOAD = 0.02
 
@@ -28,10 +28,10 @@ class Upset:
 AS_WRITTEN = Upset("the file as written")
 
 
-def upsets(plan: Plan, subjects: Sequence[Subject]) -> Iterator[Upset]:
+def upsets(plan: Plan, studies: Sequence[Study]) -> Iterator[Upset]:
     yield AS_WRITTEN
     yield Upset("ordinary noise", adds_noise=True)
-    if plan.model is None or any(subject.table.get("infer") for subject in subjects):
+    if plan.model is None or any(study.table.get("infer") for study in studies):
         return  # an inferred output has no feedback, so model error must leave an offset in it
     start = {item.name: item.value for item in (*plan.model.parameters, *plan.model.inputs)}
     start |= plan.settings.plant.parameters | plan.settings.plant.initial
@@ -41,9 +41,9 @@ def upsets(plan: Plan, subjects: Sequence[Subject]) -> Iterator[Upset]:
     # An error in what the file itself disturbs would be estimated away.
     steady = [name for name in plan.model.parameter_names if end[name] == start[name]]
     choices = (
-        choose_mismatch(subject.process, steady)
-        or choose_mismatch(subject.process, plan.model.parameter_names)
-        for subject in subjects
+        choose_mismatch(study.process, steady)
+        or choose_mismatch(study.process, plan.model.parameter_names)
+        for study in studies
     )
     found = dict(filter(None, choices))
     for name, share in found.items():
@@ -51,7 +51,7 @@ def upsets(plan: Plan, subjects: Sequence[Subject]) -> Iterator[Upset]:
         yield Upset(f"{error} lower", {name: start[name] * (1 - share)})
         higher, load = {name: start[name] * (1 + share)}, {name: end[name] * (1 - share)}
         yield Upset(f"{error} higher, then as a load lower", higher, load)
-    driven = {name for subject in subjects for name in subject.process.inputs}
+    driven = {name for study in studies for name in study.process.inputs}
     for item in [] if found else [x for x in plan.model.inputs if x.name not in driven][:1]:
         load = {item.name: end[item.name] + _INPUT_LOAD * item.scale}
         yield Upset(f"a load of {100 * _INPUT_LOAD:g}% in {item.name}", load=load)

@@ -11,13 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from stirloop.analysis.sweep.edits import edited, law_keys
-from stirloop.analysis.sweep.run_files import (
-    LINKS_LEFT_OUT,
-    Tables,
-    for_simulation,
-    read_named_files,
-)
+from stirloop.analysis.run_files import LINKS_LEFT_OUT, Tables, for_simulation, read_named_files
+from stirloop.analysis.sweep.edits import edited
 from stirloop.analysis.sweep.settings import (
     Span,
     SweepSettings,
@@ -29,8 +24,11 @@ from stirloop.analysis.sweep.settings import (
 from stirloop.base.capacity import SWEEP_CASES, require_at_most
 from stirloop.base.durations import parse_duration
 from stirloop.base.errors import InputError, Problem, Problems, under
-from stirloop.runtime.plan import Plan
-from stirloop.runtime.settings import RunSettings, parse_loop
+from stirloop.controllers.registry import law_keys
+from stirloop.runtime.loop.settings import parse_loop
+from stirloop.runtime.plan.building import build_loops
+from stirloop.runtime.plan.plan import Plan
+from stirloop.runtime.plan.settings import RunSettings
 from stirloop.runtime.sources import Sources
 
 _BUILDS_PER_NAME = 4
@@ -221,7 +219,7 @@ def _names_hold(sources: Sources) -> bool:
     """Whether the run can be built. Raises InputError only for names that do not exist."""
     try:
         plan = Plan(sources)
-        plan.build({name: plan.first_mode(name, False) for name in plan.loops}, simulated=True)
+        build_loops(plan, plan.first_modes(over_links=False), simulated=True)
     except InputError as error:
         if unknown := [item for item in error.problems if item.message.startswith("unknown ")]:
             raise InputError(unknown) from None

@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
+from stirloop.analysis.outcome import Outcome, Result, run_case
 from stirloop.analysis.sweep.cases import Case, Sweep
 from stirloop.analysis.sweep.local import POLL_S, Finished
-from stirloop.analysis.sweep.outcome import Outcome, Result, run_case
 from stirloop.base.errors import InputError, StirloopError
 from stirloop.base.files import reason
 

@@ -4,9 +4,9 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from stirloop.analysis.sweep.run_files import NOT_SIMULATED, Tables
+from stirloop.analysis.run_files import NOT_SIMULATED, Tables
 from stirloop.base.errors import InputError, unknown
-from stirloop.controllers.registry import LAWS
+from stirloop.controllers.registry import LAWS, law_keys
 
 
 def edited(tables: Tables, changes: Mapping[str, Any]) -> Tables:
@@ -24,10 +24,6 @@ def edited(tables: Tables, changes: Mapping[str, Any]) -> Tables:
         tuning = {key: loop[key] for key in loop if key in given}
         result["loops"][name] = LAWS.get(loop["law"]).Settings.retuned(kept, tuning)
     return result
-
-
-def law_keys(law: object) -> set[str]:
-    return set(LAWS.get(str(law)).Settings.model_fields) if law in LAWS.names() else set()
 
 
 def _put(tables: Tables, key: str, value: Any) -> None:

@@ -13,8 +13,8 @@ import tempfile
 from collections.abc import Callable, Generator
 from concurrent import futures
 
+from stirloop.analysis.outcome import Outcome, Result
 from stirloop.analysis.sweep.cases import Case, Sweep
-from stirloop.analysis.sweep.outcome import Outcome, Result
 
 Finished = Generator[tuple[Case, Outcome], None, None]
 

@@ -5,14 +5,13 @@ import json
 import math
 import statistics
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
+from stirloop.analysis.outcome import Outcome, Result
+from stirloop.analysis.run_files import run_file_text
 from stirloop.analysis.sweep.cases import Case, Sweep
-from stirloop.analysis.sweep.outcome import Outcome, Result
-from stirloop.analysis.sweep.run_files import run_file_text
-from stirloop.base.cells import Rows
 from stirloop.base.files import cannot_create, create_text
 from stirloop.runtime.recording.export import spreadsheet_safe
 
@@ -73,26 +72,10 @@ class Results:
         found = Counter(o.result for case, o in self.finished if variant in (None, case.variant))
         return {str(result): found[result] for result in Result}
 
-    def overview(self) -> Rows:
-        """A header, and a row of counts and IAE for each variant."""
-        seen = [result for result, count in self.counts().items() if count]
-        scored = self.sweep.scored
-        figures = [f"{which} IAE {name}" for name in scored for which in ("median", "largest")]
-        rows: list[Sequence[object]] = []
-        for variant in self.sweep.variants or [""]:
-            counts = self.counts(variant)
-            row: list[Any] = [variant or "all", *(counts[result] for result in seen)]
-            for name in scored:
-                values = self._errors(name, variant)
-                row += [statistics.median(values), max(values)] if values else [None, None]
-            rows.append(row)
-        return ["variant", *seen, *figures], rows
-
     def worst_first(self) -> list[tuple[Case, Outcome]]:
         """The cases that ran: by result, then unmet expectations, then IAE over its median."""
         typical = {
-            name: statistics.median(self._errors(name) or [1.0]) or 1.0
-            for name in self.sweep.scored
+            name: statistics.median(self.errors(name) or [1.0]) or 1.0 for name in self.sweep.scored
         }
 
         def badness(item: tuple[Case, Outcome]) -> tuple[int, int, float]:
@@ -110,17 +93,17 @@ class Results:
         with create_text(path) as file:
             file.write(run_file_text(self.sweep.tables(case), sources.folder, path.parent, comment))
 
-    def _errors(self, name: str, variant: str | None = None) -> list[float]:
+    def errors(self, name: str, variant: str | None = None) -> list[float]:
         chosen = (outcome for case, outcome in self.finished if variant in (None, case.variant))
         return [o.iae[name] for o in chosen if math.isfinite(o.iae.get(name, math.nan))]
 
 
 def describe(case: Case) -> str:
-    values = [f"{key} = {as_text(value)}" for key, value in case.values.items()]
+    values = [f"{key} = {value_text(value)}" for key, value in case.values.items()]
     return ", ".join(filter(None, [case.variant, *values]))
 
 
-def as_text(value: object) -> str:
+def value_text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
 
 
@@ -128,7 +111,7 @@ def _write(file: TextIO, rows: Iterable[Iterable[object]]) -> None:
     def cell(value: object) -> object:
         if value is None or value != value:
             return ""
-        return value if type(value) in (int, float) else spreadsheet_safe(as_text(value))
+        return value if type(value) in (int, float) else spreadsheet_safe(value_text(value))
 
     csv.writer(file, lineterminator="\n").writerows(map(cell, row) for row in rows)
     file.flush()

@@ -5,7 +5,7 @@ import os
 import pickle
 import sys
 
-from stirloop.analysis.sweep.outcome import run_case
+from stirloop.analysis.outcome import run_case
 
 
 def main() -> None:

@@ -1,1 +1,1 @@
-"""One module per command. Each has a `register(app)` and imports heavy code only when run."""
+"""The commands and their options. Each imports heavy code only when it is run."""

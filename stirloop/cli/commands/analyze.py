@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from stirloop.base.files import require_new
+from stirloop.base.errors import InputError
+from stirloop.base.files import create_text
 from stirloop.cli.options import Json, duration, number, numbers
 
 
@@ -28,6 +29,16 @@ def _seconds(text: Text, option: str) -> float | None:
 
 def _number(text: Text, option: str) -> float | None:
     return None if text is None else number(text, option)
+
+
+def _inputs(texts: Names) -> dict[str, float | None]:
+    values: dict[str, float | None] = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if name in values:
+            raise InputError(f"{name} is given twice", "--input")
+        values[name] = number(value, "--input") if equals else None
+    return values
 
 
 def summary(
@@ -63,20 +74,24 @@ def summary(
       stirloop analyze summary starter --html summary.html
     """
     from stirloop.analysis.summary.advice import summarise_file
-    from stirloop.cli.nonlinearity import input_values
-    from stirloop.cli.output import err, require_new_files
-    from stirloop.cli.summary import show_summary
+    from stirloop.cli.output import err, print_notes, require_new_files, show
+    from stirloop.reports.summary.report import summary_report
 
     require_new_files({"--write": write, "--html": html})
     if outputs and setpoint and len(outputs) == len(setpoint) == 1 and "=" not in setpoint[0]:
         setpoint = [f"{outputs[0]}={setpoint[0]}"]
-    pairing = input_values(inputs or ()), outputs or (), numbers(setpoint, "--setpoint")
+    pairing = _inputs(inputs), outputs or (), numbers(setpoint, "--setpoint")
     seconds = duration(time_limit, "--time-limit")
     with err.status("reading") as status:
         # Where a line cannot be rewritten, each step gets its own.
         report = status.update if err.is_terminal else partial(err.print, soft_wrap=True)
         found = summarise_file(file, *pairing, report=report, time_limit=seconds)
-    show_summary(found, write, html, as_json)
+    run_file = found.run_file(write.parent if write else None)
+    if write and run_file:
+        with create_text(write) as target:
+            target.write(run_file)
+        print_notes(written=[write])
+    show(summary_report(found, run_file), as_json, html)
     if found.draft is None:
         raise typer.Exit(1)
 
@@ -114,19 +129,21 @@ def gramians(
           --size 0.5 --pulse "1 min" --step "0.001 min" --samples 5000
     """
     from stirloop.analysis.nonlinearity.gramians import measure_gramians
-    from stirloop.cli.nonlinearity import chosen_point, show_gramians
+    from stirloop.analysis.nonlinearity.operating import operating_point
+    from stirloop.cli.output import require_new_files, show
+    from stirloop.plants.builtin import load_model
+    from stirloop.reports.nonlinearity import gramians_report
 
-    if html:
-        require_new(html)
-    point = chosen_point(model, inputs, outputs, single=False)
-    report = measure_gramians(
+    require_new_files({"--html": html})
+    point = operating_point(load_model(model), _inputs(inputs), outputs or ())
+    found = measure_gramians(
         point,
         _number(size, "--size"),
         pulse_s=_seconds(pulse, "--pulse"),
         step_s=_seconds(step, "--step"),
         samples=samples,
     )
-    show_gramians(point, report, html, as_json)
+    show(gramians_report(point, found), as_json, html)
 
 
 def bounds(
@@ -181,24 +198,19 @@ def bounds(
     """
     from stirloop.analysis.nonlinearity.bounds import measure_bounds
     from stirloop.analysis.nonlinearity.imc_loop import ImcLoop, Norm
-    from stirloop.cli.nonlinearity import chosen_point, show_bounds
+    from stirloop.analysis.nonlinearity.operating import single_loop_point
+    from stirloop.cli.output import require_new_files, show
+    from stirloop.plants.builtin import load_model
+    from stirloop.reports.nonlinearity import bounds_report
 
-    if html:
-        require_new(html)
+    require_new_files({"--html": html})
     loop = ImcLoop(
-        chosen_point(model, inputs, outputs, single=True),
+        single_loop_point(load_model(model), _inputs(inputs), outputs or ()),
         filter_s=_seconds(lag, "--filter"),
         filter_order=order,
         norm=Norm(norm),
         weight_s=_seconds(weight, "--weight") or 0.0,
         delay_s=_seconds(delay, "--delay") or 0.0,
     )
-    report = measure_bounds(loop, _number(eps, "--eps"), start=_number(start, "--from"))
-    show_bounds(loop, report, html, as_json)
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(no_args_is_help=True, help="Find out which control a process needs.")
-    for command in (summary, gramians, bounds):
-        group.command()(command)
-    app.add_typer(group, name="analyze")
+    found = measure_bounds(loop, _number(eps, "--eps"), start=_number(start, "--from"))
+    show(bounds_report(loop, found), as_json, html)

@@ -15,10 +15,6 @@ if TYPE_CHECKING:
     from stirloop.drivers.opcua.browse import Found
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(browse)
-
-
 def browse(
     url: Annotated[str, typer.Argument(metavar="URL", help="Such as opc.tcp://plc:4840.")],
     under: Annotated[

@@ -10,12 +10,6 @@ from stirloop.cli import options
 _STARTER_MODEL = "jacketed_cstr"
 
 
-def register(app: typer.Typer) -> None:
-    app.command("list")(list_)
-    app.command()(new)
-    app.command()(schema)
-
-
 def list_(as_json: options.Json = False) -> None:
     """List the models, laws, protocols and run files that are built in.
 
@@ -24,10 +18,11 @@ def list_(as_json: options.Json = False) -> None:
       stirloop list
     """
     from stirloop.base.document import Document
-    from stirloop.cli.output import print_json, print_table
+    from stirloop.cli.output import show
     from stirloop.controllers.registry import LAWS
     from stirloop.drivers.registry import PROTOCOLS
     from stirloop.plants.builtin import builtin_names, example_models, model_document
+    from stirloop.reports.sections import Report, Table
     from stirloop.runtime.sources import shipped_runs
 
     def summary(described: type) -> str:
@@ -43,12 +38,8 @@ def list_(as_json: options.Json = False) -> None:
         "protocols": {name: summary(PROTOCOLS.get(name)) for name in PROTOCOLS.names()},
         "configs": {name: about(Document.read(path)) for name, path in shipped_runs().items()},
     }
-    if as_json:
-        print_json(catalogue)
-        return
-    for kind, entries in catalogue.items():
-        print_table((kind.replace("_", " "), ""), entries.items())
-        print()
+    tables = [Table((kind.replace("_", " "), ""), list(x.items())) for kind, x in catalogue.items()]
+    show(Report("Built in", tables, catalogue), as_json)
 
 
 def new(
@@ -67,7 +58,7 @@ def new(
 
     from stirloop.base.errors import InputError
     from stirloop.base.files import create_text, require_new
-    from stirloop.cli.output import out, print_json
+    from stirloop.cli.output import say
     from stirloop.plants.builtin import model_document
     from stirloop.runtime.sources import Sources, shipped_runs
 
@@ -86,10 +77,11 @@ def new(
     for path, text in texts.items():
         with create_text(path) as file:
             file.write(text)
-    if as_json:
-        print_json({"run_file": run_file, "model_file": model_file})
-    else:
-        out.print(f"Wrote {run_file} and {model_file}. Try: stirloop run {run_file}")
+    say(
+        f"Wrote {run_file} and {model_file}. Try: stirloop run {run_file}",
+        {"run_file": run_file, "model_file": model_file},
+        as_json,
+    )
 
 
 def schema(kind: Annotated[Literal["model", "run"], typer.Argument(metavar="model|run")]) -> None:

@@ -13,7 +13,7 @@ from stirloop.cli.options import Json
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate
 
-_HELP = """Create our OPC UA certificate, and trust those of servers and clients.
+HELP = """Create our OPC UA certificate, and trust those of servers and clients.
 
 They are kept in a folder of the user's settings, or in the one that STIRLOOP_PKI names.
 
@@ -23,14 +23,6 @@ Examples:
   stirloop certificate trust opc.tcp://plc:4840
   stirloop certificate list
 """
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(help=_HELP, no_args_is_help=True, rich_markup_mode=None)
-    group.command()(create)
-    group.command()(trust)
-    group.command("list")(list_certificates)
-    app.add_typer(group, name="certificate")
 
 
 def create(
@@ -95,7 +87,7 @@ def trust(
         print(f"Trusted. To take that back, remove {path}")
 
 
-def list_certificates(as_json: Json = False) -> None:
+def list_(as_json: Json = False) -> None:
     """List our own certificate, the trusted ones, and those of clients that were refused.
 
     \b

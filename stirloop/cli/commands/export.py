@@ -8,10 +8,6 @@ import typer
 from stirloop.cli import options
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(export)
-
-
 def export(
     recording: Annotated[Path, typer.Argument(metavar="RECORDING")],
     output: Annotated[Path, typer.Argument(metavar="OUT.csv")],
@@ -25,12 +21,9 @@ def export(
       stirloop export monday.sqlite monday.csv
       stirloop export batch.sqlite temperature.csv --loop temperature
     """
-    from stirloop.cli.output import out, print_json
+    from stirloop.cli.output import say
     from stirloop.runtime.recording.export import export_csv
     from stirloop.runtime.recording.reader import Store
 
     rows = export_csv(Store(recording), output, loop)
-    if as_json:
-        print_json({"file": output, "rows": rows})
-    else:
-        out.print(f"Wrote {rows} rows to {output}.")
+    say(f"Wrote {rows} rows to {output}.", {"file": output, "rows": rows}, as_json)

@@ -9,10 +9,6 @@ from stirloop.base.errors import InputError
 from stirloop.cli import options
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(fit)
-
-
 def fit(
     model: Annotated[
         str, typer.Argument(metavar="MODEL", help="A model file, or the name of a built-in one.")
@@ -65,22 +61,15 @@ def fit(
       stirloop fit reactor.toml steps.csv --estimate UA,T.deadtime --column "T=TI-101 PV"
       stirloop fit reactor.toml mon.csv tue.csv --estimate UA --validate wed.csv --html fit.html
     """
-    from stirloop.analysis import fitting
-    from stirloop.analysis.fitting.results import INTERVAL_NOTE
+    from stirloop.analysis.fitting import estimation, model_text, records, unknowns
     from stirloop.base.files import create_text
-    from stirloop.cli.output import (
-        err,
-        out,
-        print_json,
-        print_notes,
-        print_table,
-        require_new_files,
-    )
+    from stirloop.cli.output import err, print_notes, require_new_files, show
     from stirloop.data import read_table
     from stirloop.plants.builtin import load_model
+    from stirloop.reports.fit import fit_report
 
     require_new_files({"--output": output, "--html": html})
-    request = fitting.Request(
+    request = unknowns.Request(
         [name.strip() for names in estimate for name in names.split(",") if name.strip()],
         {n: _value(n, text, "--set") for n, text in options.assignments(values, "--set").items()},
         {n: _bounds(n, text) for n, text in options.assignments(bounds, "--bounds").items()},
@@ -96,29 +85,21 @@ def fit(
         )
         for path in (*data, *(validate or ()))
     ]
-    records = fitting.build_records(equations, tables, columns)
+    experiments = records.build_records(equations, tables, columns)
     with err.status("Fitting"):
-        result = fitting.fit(equations, records[: len(data)], request, records[len(data) :])
+        result = estimation.fit(
+            equations, experiments[: len(data)], request, experiments[len(data) :]
+        )
 
     if output:
         with create_text(output) as file:
-            file.write(fitting.fitted_model_text(result))
-    if html:
-        from stirloop.web.fit import fit_page
-
-        fit_page(result).write(html)
-    if as_json:
-        print_json(result.summary())
-    else:
-        for header, rows in result.tables():
-            print_table(header, rows)
-            out.print()
-        out.print(INTERVAL_NOTE)
-    print_notes(result.warnings, (output, html))
+            file.write(model_text.fitted_model_text(result))
+    show(fit_report(result), as_json, html)
+    print_notes(written=[output])
 
 
 def _value(name: str, text: str, option: str) -> float:
-    from stirloop.analysis.fitting import DEADTIME
+    from stirloop.analysis.fitting.unknowns import DEADTIME
 
     return (options.duration if name.endswith(DEADTIME) else options.number)(text, option)
 

@@ -13,11 +13,6 @@ _File = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    app.command("set")(set_)
-    app.command()(status)
-
-
 def _many(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
@@ -46,7 +41,7 @@ def set_(
       stirloop set --limit F.max=0.3 --tuning "time_constant=20 min"
     """
     from stirloop.cli.output import err, out, print_json
-    from stirloop.runtime.channel import ask
+    from stirloop.runtime.operation.channel import ask
 
     tables = {
         "setpoint": _table(setpoint, "--setpoint"),
@@ -79,7 +74,7 @@ def status(file: _File = None, as_json: options.Json = False) -> None:
     """
     from stirloop.cli.output import out, print_json
     from stirloop.cli.status import status_view
-    from stirloop.runtime.channel import ask
+    from stirloop.runtime.operation.channel import ask
 
     reply = ask(_path(file), {})
     if as_json:

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,10 +11,6 @@ from stirloop.cli import options
 
 # A table's values are rounded, so its moves cannot be met to the last bit.
 _TABLE_TOLERANCE = 1e-6
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(replay)
 
 
 def replay(
@@ -50,9 +46,10 @@ def replay(
     """
     import tempfile
 
-    from stirloop.cli.output import print_json
+    from stirloop.cli.output import show
     from stirloop.cli.watching import watch
     from stirloop.data import Table, read_table
+    from stirloop.reports.replay import replay_report
     from stirloop.runtime.recording.reader import Store, is_recording
     from stirloop.runtime.replay.replay import Replay
     from stirloop.runtime.sources import Sources
@@ -77,7 +74,7 @@ def replay(
     if tolerance is None:
         tolerance = _TABLE_TOLERANCE if isinstance(source, Table) else 0.0
     with tempfile.TemporaryDirectory(prefix="stirloop-") as scratch:
-        session = Replay(
+        execution = Replay(
             source,
             Sources.read(config) if config else None,
             record or Path(scratch, "replay.sqlite"),
@@ -85,38 +82,7 @@ def replay(
             tolerance=tolerance,
             headers=options.assignments(column, "--column"),
         )
-        result = watch(session, session.run, ui)
-    if config:
-        result["note"] = (
-            "The plant's response is the recorded one, not the response to these moves."
-        )
-    elif result["earlier_release"] and not result["identical"]:
-        result["note"] = (
-            "The recording came from an earlier release, and a fix since then may move "
-            'differently. See "Upgrading" in docs/safety.md.'
-        )
-    if as_json:
-        print_json(result)
-    else:
-        _print(result)
+        result = watch(execution, execution.run, ui)
+    show(replay_report(result, with_config=bool(config)), as_json)
     if not result["identical"]:
         raise typer.Exit(1)
-
-
-def _print(result: dict[str, Any]) -> None:
-    from stirloop.cli.output import out, print_table
-
-    for name, loop in result["loops"].items():
-        differing = {signal: item for signal, item in loop["signals"].items() if item["ticks"]}
-        if not differing:
-            out.print(
-                f"{name}: the same at all {loop['ticks']} ticks ({', '.join(loop['signals'])})."
-            )
-            continue
-        out.print(f"{name}: differs, over {loop['ticks']} ticks.")
-        header = "signal", "ticks", "largest", "first tick", "at (s)", "recorded", "replayed"
-        print_table(header, [(signal, *item.values()) for signal, item in differing.items()])
-    if not result["complete"]:
-        out.print("Stopped before the end of the recording.")
-    if "note" in result:
-        out.print(result["note"])

@@ -9,10 +9,6 @@ from stirloop.base.errors import InputError
 from stirloop.cli import options
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(report)
-
-
 def report(
     paths: Annotated[list[Path], typer.Argument(metavar="RECORDING [MORE...] OUT.html")],
     as_json: options.Json = False,
@@ -25,10 +21,10 @@ def report(
       stirloop report pid.sqlite dmc.sqlite comparison.html
     """
     from stirloop.base.files import require_new
-    from stirloop.cli.output import out, print_json
+    from stirloop.cli.output import say
+    from stirloop.reports.html import write_page
+    from stirloop.reports.run import recordings_report
     from stirloop.runtime.recording.reader import Store
-    from stirloop.web.page import Page
-    from stirloop.web.report import add_runs
 
     *recordings, output = paths
     if not recordings or output.suffix.lower() not in (".html", ".htm"):
@@ -36,10 +32,5 @@ def report(
     require_new(output)
     stems = [path.stem for path in recordings]
     runs = {p.stem if stems.count(p.stem) == 1 else str(p): Store(p) for p in recordings}
-    page = Page(f"Report of {', '.join(runs)}")
-    add_runs(page, runs)
-    page.write(output)
-    if as_json:
-        print_json({"file": output, "runs": list(runs)})
-    else:
-        out.print(f"Wrote {output}.")
+    write_page(recordings_report(runs), output)
+    say(f"Wrote {output}.", {"file": output, "runs": list(runs)}, as_json)

@@ -11,10 +11,6 @@ from stirloop.cli import options
 _PARTS = ("valluri", "kravaris", "peterson", "eker", "hahn")
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(reproduce)
-
-
 def reproduce(
     parts: Annotated[
         list[str] | None,
@@ -40,41 +36,21 @@ def reproduce(
     from stirloop.analysis.papers import eker, hahn, kravaris, peterson, valluri
     from stirloop.analysis.papers.cases import Cases
     from stirloop.analysis.papers.claim import Claim
-    from stirloop.base.files import require_new
     from stirloop.cli import output
+    from stirloop.reports.papers import papers_report
 
     chosen = list(dict.fromkeys(parts or _PARTS))
     for part in chosen:
         if part not in _PARTS:
             raise InputError(unknown("part", part, _PARTS))
-    if html:
-        require_new(html)
+    output.require_new_files({"--html": html})
     output.configure_logging(logging.CRITICAL)  # several cases are there to show a failure
     closed_loop = {"valluri": valluri, "kravaris": kravaris, "peterson": peterson, "eker": eker}
-    with tempfile.TemporaryDirectory(prefix="stirloop-") as folder, output.progress_bar() as bar:
+    with tempfile.TemporaryDirectory(prefix="stirloop-") as folder:
         cases, claims = Cases(Path(folder)), list[Claim]()
-        for part in bar.track(chosen, description="Reproducing"):
-            claims += closed_loop[part].claims(cases) if part in closed_loop else hahn.claims()
-        header = "paper", "case", "printed", "ours", "verdict"
-        rows = [(c.paper, c.case, c.printed, c.ours, c.verdict) for c in claims]
-        if html:
-            from stirloop.web.page import Page
-            from stirloop.web.report import add_runs
-
-            page = Page("The papers' results")
-            page.table(header, rows)
-            for name, store in cases.stores.items():
-                page.heading(name)
-                add_runs(page, {name: store}, brief=True)
-            page.write(html)
-    surprises = [claim for claim in claims if claim.verdict is not claim.expected]
-    if as_json:
-        output.print_json({"claims": claims, "as_documented": not surprises})
-    else:
-        output.print_table(header, rows)
-        for claim in surprises:
-            output.out.print(
-                f"UNEXPECTED {claim.paper}, {claim.case}: documented as {claim.expected}"
-            )
-    if surprises:
+        with output.progress_bar() as bar:
+            for part in bar.track(chosen, description="Reproducing"):
+                claims += closed_loop[part].claims(cases) if part in closed_loop else hahn.claims()
+        output.show(report := papers_report(claims, cases.stores), as_json, html)
+    if not report.data["as_documented"]:
         raise typer.Exit(1)

@@ -1,18 +1,18 @@
 """`stirloop run` and `stirloop demo`."""
 
 import math
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from stirloop.base.errors import InputError
+from stirloop.base.files import require_new, unused_path
 from stirloop.cli import options
 
-
-def register(app: typer.Typer) -> None:
-    app.command()(demo)
-    app.command()(run)
+if TYPE_CHECKING:
+    from stirloop.runtime.operation.plant_execution import PlantExecution
 
 
 def demo(
@@ -28,9 +28,8 @@ def demo(
       stirloop demo
       stirloop demo --ui
     """
-    from stirloop.cli import running
-    from stirloop.runtime.execution import Options
-    from stirloop.runtime.plan import Plan
+    from stirloop.runtime.operation.plant_execution import PlantExecution
+    from stirloop.runtime.plan.plan import Plan
     from stirloop.runtime.sources import Sources, shipped_runs
 
     sources = Sources.read(shipped_runs()["demo"])
@@ -39,8 +38,8 @@ def demo(
         sources = sources.with_tables({k: data[k] for k in data if k not in ("duration", "expect")})
     sources.path = None  # each demo has its own plant, so any number may run at once
     plan = Plan(sources)
-    running.execute(
-        plan, Options(record or running.default_recording(plan), "served"), ui, as_json, None
+    _execute(
+        PlantExecution(plan, record or _default_recording(plan.name), "served"), ui, as_json, None
     )
 
 
@@ -79,10 +78,8 @@ def run(
       stirloop run reactor.toml --hil --lockstep --junit results.xml
       stirloop run reactor.toml --ui
     """
-    from stirloop.base.files import require_new, unused_path
-    from stirloop.cli import running
-    from stirloop.runtime.execution import Options
-    from stirloop.runtime.plan import Plan
+    from stirloop.runtime.operation.plant_execution import PlantExecution
+    from stirloop.runtime.plan.plan import Plan
     from stirloop.runtime.sources import Sources
 
     if simulate and (hil or lockstep):
@@ -97,7 +94,7 @@ def run(
     plan = Plan(Sources.read(file))
     if resume:  # a restart may have the same command line
         record, junit = (path and unused_path(path) for path in (record, junit))
-    record = record or running.default_recording(plan)
+    record = record or _default_recording(plan.name)
     for path in filter(None, (record, junit)):
         require_new(path)
     plant: Literal["simulated", "served", "live"] = "live"
@@ -105,4 +102,25 @@ def run(
         plant = "served"
     elif simulate or not plan.links:
         plant = "simulated"
-    running.execute(plan, Options(record, plant, pace, resume, earlier), ui, as_json, junit)
+    _execute(
+        PlantExecution(plan, record, plant, pace, resume=earlier or resume), ui, as_json, junit
+    )
+
+
+def _default_recording(run_file: str) -> Path:
+    return unused_path(Path(f"{Path(run_file).stem}-{datetime.now():%Y%m%d-%H%M%S}.sqlite"))
+
+
+def _execute(execution: "PlantExecution", ui: bool, as_json: bool, junit: Path | None) -> None:
+    from stirloop.cli.output import show
+    from stirloop.cli.watching import watch
+    from stirloop.reports.junit import write_junit
+    from stirloop.reports.run import run_report
+    from stirloop.runtime.recording.summary import summarise
+
+    summary = summarise(watch(execution, execution.run, ui))
+    if junit:
+        write_junit(summary, Path(execution.plan.name).stem, junit)
+    show(run_report(summary), as_json)
+    if not summary["passed"]:
+        raise typer.Exit(1)

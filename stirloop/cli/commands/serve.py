@@ -10,10 +10,6 @@ from stirloop.base.errors import InputError
 from stirloop.cli import options
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(serve)
-
-
 def serve(
     file: options.RunFile,
     speed: options.Speed = None,
@@ -40,14 +36,14 @@ def serve(
     """
     import asyncio
 
-    from stirloop.cli.output import out, print_json
-    from stirloop.cli.watching import stopping_on_signals
+    from stirloop.cli.output import say
+    from stirloop.cli.signals import stopping_on_signals
     from stirloop.drivers.server import Bind
     from stirloop.plants.plant import Plant
-    from stirloop.runtime.plan import Plan
+    from stirloop.runtime.hil.recorded_plant import RecordedPlant
+    from stirloop.runtime.hil.serving import ServedPlant
+    from stirloop.runtime.plan.plan import Plan
     from stirloop.runtime.recording.reader import Store
-    from stirloop.runtime.replay.recorded_plant import RecordedPlant
-    from stirloop.runtime.serving import ServedPlant
     from stirloop.runtime.sources import Sources
 
     plan = Plan(Sources.read(file))
@@ -69,13 +65,9 @@ def serve(
             async with served.serving(), asyncio.TaskGroup() as group:
                 served.release(pace)
                 going = group.create_task(served.keep_going())
-                if as_json:
-                    print_json({"links": served.urls})
-                else:
-                    timing = "in lockstep" if step else f"at speed {pace:g}"
-                    out.print(
-                        f"Serving {', '.join(served.urls.values())} {timing}. Ctrl-C stops it."
-                    )
+                urls, timing = served.urls, "in lockstep" if step else f"at speed {pace:g}"
+                text = f"Serving {', '.join(urls.values())} {timing}. Ctrl-C stops it."
+                say(text, {"links": urls}, as_json)
                 await stop.wait()
                 going.cancel()
 

@@ -9,10 +9,6 @@ from stirloop.base.errors import InputError
 from stirloop.cli import options
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(sweep)
-
-
 def sweep(
     file: options.RunFile,
     vary: Annotated[

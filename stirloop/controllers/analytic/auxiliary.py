@@ -9,7 +9,7 @@ import numpy as np
 from stirloop.base.errors import InputError
 from stirloop.controllers.law import Design
 from stirloop.models.lie import is_affine, lie_derivatives
-from stirloop.models.linear import Linearizer, format_roots, right_half_plane
+from stirloop.models.linear import Linearizer, format_roots
 from stirloop.models.steady import SteadyState
 
 # Where to put the r - 1 extra zeros, as multiples of the fastest pole.
@@ -17,10 +17,7 @@ _EXTRA_ZERO_RATES = (2.0, 0.5, 8.0, 0.1)
 
 
 def unstable_zeros(design: Design, points: Sequence[SteadyState]) -> bool:
-    return any(
-        len(right_half_plane(linear.zeros(), linear.a))
-        for linear in map(design.operating.linear, points)
-    )
+    return not all(design.operating.linear(point).is_minimum_phase() for point in points)
 
 
 def assess(design: Design, output: Any, points: Sequence[SteadyState]) -> float:
@@ -47,7 +44,7 @@ def assess(design: Design, output: Any, points: Sequence[SteadyState]) -> float:
         if not (np.isfinite(gain) and gain * gains[0] > 0):
             raise InputError(f"{where} its decoupling term is singular or has changed sign")
         linear = linearizer.at(point.state, point.inputs)
-        if len(unstable := right_half_plane(linear.zeros(), linear.a)):
+        if len(unstable := linear.unstable_zeros()):
             raise InputError(f"{where} it has an unstable zero, {format_roots(unstable)}")
     return min(map(abs, gains)) / max(map(abs, gains)) if gains else 1.0
 
@@ -104,7 +101,7 @@ def mirrored(
     vanishing = (f - g * f[pivot] / g[pivot])[others]
     linear = design.operating.linear(point)
     identity, row = np.eye(len(linear.a)), linear.c[0].astype(complex)
-    for zero in right_half_plane(linear.zeros(), linear.a):
+    for zero in linear.unstable_zeros():
         # Multiplies the transfer function by (zero + s) / (zero - s).
         row = -row - 2 * zero * np.linalg.solve((linear.a - zero * identity).T, row)
     for rate in extra_zeros:

@@ -13,7 +13,6 @@ from stirloop.controllers.analytic import auxiliary
 from stirloop.controllers.analytic.inversion import Inversion, derivative_chains
 from stirloop.controllers.analytic.response import ResponseSettings, drift_gain
 from stirloop.controllers.law import Design, Law, Sample
-from stirloop.controllers.linearizing import linear_model
 from stirloop.models.model import Model
 
 
@@ -57,7 +56,7 @@ class Imc(Law[ImcSettings]):
 
     @classmethod
     def model_for(cls, settings: ImcSettings, design: Design) -> Model:
-        return linear_model(design)
+        return design.linearized_model()
 
     def start(self) -> None:
         self._inversion.start()

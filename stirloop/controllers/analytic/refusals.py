@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from stirloop.base.errors import InputError
 from stirloop.controllers.law import Design
-from stirloop.models.linear import format_roots, right_half_plane
+from stirloop.models.linear import format_roots
 
 
 def refuse_past_peak(design: Design, setpoint: Mapping[str, float]) -> None:
@@ -22,7 +22,7 @@ def refuse_past_peak(design: Design, setpoint: Mapping[str, float]) -> None:
 def refuse_unstable_inverse(design: Design, setpoint: Mapping[str, float]) -> None:
     for point in design.operating.settled([setpoint]):
         linear = design.operating.linear(point)
-        if len(unstable := right_half_plane(linear.zeros(), linear.a)):
+        if len(unstable := linear.unstable_zeros()):
             raise InputError(
                 f"the process is nonminimum phase at {design.operating.label(point)} (zero at "
                 f"{format_roots(unstable)} per {design.model.time_unit}), so this law's inverse "

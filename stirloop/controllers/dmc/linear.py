@@ -13,7 +13,6 @@ from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.dmc.step_test import EVERY_INPUT, measured_response
 from stirloop.controllers.law import Design, Law, Sample, Status
-from stirloop.controllers.linearizing import linear_model
 from stirloop.controllers.optimal.problem import KEPT
 from stirloop.models.model import Model
 
@@ -41,7 +40,7 @@ class LinearDmc(NonlinearDmc):
     """
 
     Settings = LinearDmcSettings
-    _CONVEX = True
+    bears_ill_conditioning, _CONVEX = False, True
 
     def __init__(self, settings: Any, design: Design, sample: Sample) -> None:
         if settings.step_size:
@@ -55,7 +54,7 @@ class LinearDmc(NonlinearDmc):
 
     @classmethod
     def model_for(cls, settings: Any, design: Design) -> Model:
-        return linear_model(design)
+        return design.linearized_model()
 
 
 class StepResponseDmc(Law[LinearDmcSettings]):

@@ -13,7 +13,7 @@ from stirloop.controllers.limits import Limiter
 from stirloop.controllers.optimal.core import Core
 from stirloop.controllers.optimal.escape import Escapes
 from stirloop.controllers.optimal.problem import KEPT
-from stirloop.models.linear import Linearizer
+from stirloop.models.linear import Linearizer, LinearModel
 
 _MOST_STEADY_STATES = 20
 _LONGEST_MOVE = 1.5  # in the time in which an upset grows e-fold
@@ -37,13 +37,13 @@ class Linearizations:
         self._steady = design.operating.settled(setpoints)[:_MOST_STEADY_STATES]
         self._linears = [self.linearizer.at(point.state, point.inputs) for point in self._steady]
         start = self.linearizer.at(model.initial_state, model.initial_inputs)
-        if np.isfinite(np.block([[start.a, start.b], [start.c, start.d]])).all():
+        if start.is_finite():
             self._linears.append(start)
         if not self._linears:
             raise InputError("the model has no finite slopes at its initial values", "initial")
         self._ramp = tuning.ramp_samples(design.limits)
-        self._integrates = any(map(tuning.integrates, self._linears))
-        growth_time = min(map(tuning.growth_time, self._linears))
+        self._integrates = any(item.has_integrator(tuning.NEGLIGIBLE) for item in self._linears)
+        growth_time = min(map(LinearModel.growth_time, self._linears))
         self.longest_move = _LONGEST_MOVE * growth_time / design.model_step
         self.default_horizon = tuning.default_horizon(
             self._linears[0], design.model_step, self._ramp
@@ -83,12 +83,11 @@ class Linearizations:
         model, pairs = self._design.model, zip(self._steady, self._linears, strict=False)
         if not self._steady and tuning.rings_on(self._linears[0]):
             return [(model.initial_state, model.initial_inputs)]
-        return [(point.state, point.inputs) for point, item in pairs if not tuning.settles(item)]
+        return [(x.state, x.inputs) for x, item in pairs if not item.is_stable(tuning.NEGLIGIBLE)]
 
     def _without_escape(self, core: Core, state: Array, inputs: Array) -> list[int]:
         design, problem, model = self._design, core.problem, self._design.model
-        outputs = model.function("outputs", [model.output_vector(self._names)])
-        values = outputs(state, inputs, model.parameter_values).full().T
+        values = model.outputs_at(self._names, state, inputs)[None]
         (low, high, _), problem.previous[:] = problem.input_limits, inputs[self._slots]
         has_room = ((low < problem.previous) & (problem.previous < high)).all()
         if not (has_room and problem.peaks(values).max() <= KEPT):

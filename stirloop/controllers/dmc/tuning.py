@@ -15,6 +15,8 @@ from stirloop.models.integrator import IntegrationError, Integrator
 from stirloop.models.kernel import Kernel
 from stirloop.models.linear import LinearModel
 
+NEGLIGIBLE = 1e-6
+"""A rate below this share of the fastest is none, over any horizon."""
 _SHORTEST_DEFAULT, _LONGEST_DEFAULT = 10, 200
 _POINTS, _FEW = 10, 2.0
 _LONGEST_REACH, _LONGEST_RAMP = 2000, 100_000
@@ -22,7 +24,7 @@ _LONGEST_REACH, _LONGEST_RAMP = 2000, 100_000
 
 def default_horizon(linear: LinearModel, step: float, ramp: int = 0) -> int:
     """`ramp` is how many samples an input may take to cross its range."""
-    samples = max(3 * min(_slowest_lag(linear), growth_time(linear)) / step, ramp)
+    samples = max(3 * min(_slowest_lag(linear), linear.growth_time()) / step, ramp)
     return min(max(math.ceil(samples), _SHORTEST_DEFAULT), _LONGEST_DEFAULT)
 
 
@@ -30,38 +32,23 @@ def ramp_samples(limits: Sequence[InputLimits]) -> int:
     return max(math.ceil(min(item.span / item.step, _LONGEST_RAMP)) for item in limits)
 
 
-def growth_time(linear: LinearModel) -> float:
-    """In which an upset grows e-fold. An input cannot be held for much longer."""
-    return float(1 / linear.poles().real.max()) if linear.is_unstable() else math.inf
-
-
 def settling_samples(linears: Sequence[LinearModel], step: float, horizon: int, ramp: int) -> int:
     """How long a constant input must keep a limit to be trusted to go on keeping it."""
     samples = 5 * max(map(_slowest_lag, linears)) / step
-    if any(map(integrates, linears)):
+    if any(linear.has_integrator(NEGLIGIBLE) for linear in linears):
         samples = _LONGEST_REACH
     return 3 * ramp + max(3 * horizon, math.ceil(min(samples, _LONGEST_REACH)))
-
-
-def settles(linear: LinearModel) -> bool:
-    poles = linear.poles()
-    return bool(poles.real.max() < -1e-6 * np.abs(poles).max())
 
 
 def rings_on(linear: LinearModel) -> bool:
     """Whether it has an oscillation that does not die away."""
     poles = linear.poles()
-    return bool((poles.real > -1e-6 * np.abs(poles))[poles.imag > 0].any())
-
-
-def integrates(linear: LinearModel) -> bool:
-    sizes = np.abs(linear.poles())
-    return bool(sizes.min() <= 1e-6 * sizes.max())
+    return bool((poles.real > -NEGLIGIBLE * np.abs(poles))[poles.imag > 0].any())
 
 
 def _slowest_lag(linear: LinearModel) -> float:
     rates = np.abs(linear.poles().real)
-    rates = rates[rates > 1e-6 * rates.max()]
+    rates = rates[rates > NEGLIGIBLE * rates.max()]
     return float(1 / rates.min()) if len(rates) else 0.0
 
 
@@ -70,7 +57,7 @@ def step_response(linear: LinearModel, step: float, horizon: int) -> Array:
 
     So an unstable one is held once it has grown e-fold, as no real process grows for ever.
     """
-    samples = math.ceil(min(growth_time(linear) / step, horizon))
+    samples = math.ceil(min(linear.growth_time() / step, horizon))
     response = _responses(linear, step, samples)[:, :, len(linear.a) :]
     return np.pad(response, ((0, horizon - samples), (0, 0), (0, 0)), mode="edge")
 
@@ -82,8 +69,7 @@ def within_reach(response: Array, design: Design, names: Sequence[str]) -> Array
     """
     model, response = design.model, response.copy()
     flow = Integrator(model, tolerance=1e-4)
-    outputs = model.function("outputs", [model.output_vector(names)])
-    observe = Kernel(outputs, [flow.state, flow.inputs, flow.parameters])
+    observe = Kernel(model.output_function(names), [flow.state, flow.inputs, flow.parameters])
     for index, (name, limits) in enumerate(zip(design.manipulated, design.limits, strict=True)):
         if not np.isfinite(limits.high - limits.low):
             continue

@@ -38,7 +38,7 @@ class Simulation:
         )
         self._prior = sample.state
         """The state as predicted with the drift, before any correction."""
-        outputs = model.function("outputs", [model.output_vector(design.outputs)])
+        outputs = model.output_function(design.outputs)
         self._outputs = Kernel(outputs, [sample.state, sample.inputs, sample.parameters])
         self._predicted = cells(self._outputs.results[0])
         self._outputs_at = Kernel(outputs)

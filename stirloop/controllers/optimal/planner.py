@@ -83,8 +83,6 @@ class Planner:
             self._search(earlier, None if familiar else warm, thorough=not familiar)
         elif not (self._convex or self._is_late):
             self._try_a_rival()
-        if self._best is self._nothing:
-            raise LawError("the model has no finite prediction from here")
         status = Status.OK
         if not self._best.converged:
             status = Status.FALLBACK if self._best is warm else Status.UNCONVERGED
@@ -97,8 +95,6 @@ class Planner:
         if not self._best.score.keeps_limits:
             vetted = self._best
             self._search(earlier, vetted, thorough=True)
-            if self._best is self._nothing:
-                raise LawError("the model has no finite prediction from here")
             if self._best is not vetted:
                 status = Status.OK if self._best.converged else Status.UNCONVERGED
         return self._conclude(earlier, status)
@@ -228,8 +224,9 @@ class Planner:
                 return
 
     def _conclude(self, earlier: Array, status: Status) -> Status:
-        core = self._core
-        self._expected = self._best.score
+        if self._best is self._nothing:
+            raise LawError("the model has no finite prediction from here")
+        core, self._expected = self._core, self._best.score
         threats = self._escapes.outlook(self._best.inputs, earlier)
         before = {threat.side: threat.after.peak for threat in threats}
         for threat in threats:

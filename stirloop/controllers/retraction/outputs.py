@@ -129,9 +129,9 @@ class OutputJudge:
 def _tracks(design: Design, intervals: Mapping[str, float]) -> list[Track]:
     initial = [math.nan] * len(design.outputs)
     if model := design.process:
-        outputs = model.function("outputs", [model.output_vector(design.outputs)])
-        values = outputs(model.initial_state, model.initial_inputs, model.parameter_values)
-        initial = values.full().ravel().tolist()
+        initial = model.outputs_at(
+            design.outputs, model.initial_state, model.initial_inputs
+        ).tolist()
     tracks = []
     for name, start in zip(design.outputs, initial, strict=True):
         known = [setpoint[name] for setpoint in design.setpoints if name in setpoint]

@@ -8,7 +8,7 @@ from stirloop.controllers.settings import InputSettings
 from stirloop.drivers.interface import Demand, Outcome, Written
 from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
 from stirloop.runtime.loop.decision import Delivery
-from stirloop.runtime.settings import FaultPolicy
+from stirloop.runtime.loop.settings import FaultPolicy
 
 _DEFAULT_TOLERANCE = 0.02
 # A readback that closes this share of its gap in a sample is an actuator on its way.
@@ -57,7 +57,7 @@ class Actuation:
         self.fault: Alarm | None = None
         self.overridden = False
         """The plant moved an input while the loop was held up or cut off, as a watchdog does."""
-        self.astray: dict[str, float] = {}
+        self.out_of_range: dict[str, float] = {}
         """The inputs that the plant has far outside their limits, and what they read."""
         self._readbacks = self._acted = [math.nan] * count
         self._failed_run = 0
@@ -93,7 +93,7 @@ class Actuation:
             if readback != readback:
                 continue
             low, high = self._plausible[index]
-            if self.astray or not low <= readback <= high:
+            if self.out_of_range or not low <= readback <= high:
                 self._watch_range(index, readback)
             if not written:
                 self._follow(index, readback, acted, previous)
@@ -177,7 +177,7 @@ class Actuation:
         """Take up the readback of an input that was not written, or not acknowledged."""
         command = self.commands[index]
         if command == command:
-            if self._names[index] in self.astray and abs(readback - last[index]) > 0:
+            if self._names[index] in self.out_of_range and abs(readback - last[index]) > 0:
                 return  # with the write in doubt too, a rate limit would keep a false value
             gap = min(abs(readback - command), abs(readback - last[index]))
             self.overridden = self.overridden or gap > self.tolerances[index]
@@ -191,9 +191,9 @@ class Actuation:
         low, high = self._plausible[index]
         # Limits that were widened during the run count too.
         if min(low, limits.low) <= readback <= max(high, limits.high):
-            self.astray.pop(name, None)
+            self.out_of_range.pop(name, None)
         else:
-            self.astray[name] = readback
+            self.out_of_range[name] = readback
             text = (
                 f"{name} reads {readback:.6g}, far outside its limits {limits.low:g} to "
                 f"{limits.high:g}; check its tag's scale and offset"

@@ -11,7 +11,7 @@ from stirloop.controllers.law import Law
 from stirloop.controllers.limits import InputLimits
 from stirloop.controllers.settings import InputSettings
 from stirloop.models.model import Model
-from stirloop.runtime.settings import Change, parse_loop
+from stirloop.runtime.loop.settings import Change, parse_loop
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Configuration:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class CheckedChange:
     """A change that has passed its checks, with the law that its tuning needs."""
 
     table: Mapping[str, Any]
@@ -63,7 +63,7 @@ class Prepared:
     law_table: Mapping[str, Any] = field(default_factory=dict)
     """The loop's table that the law was built from."""
 
-    def without(self, *keys: str) -> "Prepared":
+    def without(self, *keys: str) -> "CheckedChange":
         table = {key: value for key, value in self.table.items() if key not in keys}
         law = self.law if "tuning" in table else None
         return replace(self, table=table, change=Change.parse(table), law=law)
@@ -71,7 +71,7 @@ class Prepared:
 
 def prepare(
     table: Mapping[str, Any], source: str, configuration: Configuration, compensator: Compensator
-) -> tuple[Prepared, Configuration]:
+) -> tuple[CheckedChange, Configuration]:
     """Building a law takes time, so this runs before the run or on a thread, never in a tick."""
     change = Change.parse(table)
     if not any((change.setpoint, change.mode, change.manual, change.limits, change.tuning)):
@@ -87,4 +87,4 @@ def prepare(
             law.check_retuning(old.settings)
             for setpoint in compensator.design.setpoints:
                 compensator.check_setpoint(setpoint, law)
-    return Prepared(table, change, source, law, following.table), following
+    return CheckedChange(table, change, source, law, following.table), following

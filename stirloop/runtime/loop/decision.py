@@ -68,7 +68,7 @@ class Input(NamedTuple):
     delivery: Delivery
 
 
-class Standing(NamedTuple):
+class ModeState(NamedTuple):
     """All that one decision leaves to the next."""
 
     asked: Mode
@@ -82,7 +82,7 @@ class Standing(NamedTuple):
 
 
 class Facts(NamedTuple):
-    standing: Standing
+    state: ModeState
     readings: Readings
     cause: Alarm | None
     """A trip that holds, or else a fault that has outlasted its ride-through."""
@@ -94,7 +94,7 @@ class Facts(NamedTuple):
 
 
 class Decision(NamedTuple):
-    standing: Standing
+    state: ModeState
     mode: Mode
     actions: tuple[Action, ...]
     transfer: bool
@@ -106,7 +106,7 @@ class Decision(NamedTuple):
 
 
 def decide(facts: Facts) -> Decision:
-    asked, latch, has_written, opening, abandoned = facts.standing
+    asked, latch, has_written, opening, abandoned = facts.state
     _, readings, cause, latching, inputs, following, phase = facts
 
     # 4: readings that are missing before the first write latch nothing and cause no safe value.
@@ -157,8 +157,8 @@ def decide(facts: Facts) -> Decision:
     has_written = has_written and (exposed or asked is not Mode.ADVISORY)
     transfer = mode is Mode.AUTO and not following and not opening
     opening = opening and asked is Mode.AUTO and not in_fault and readings is Readings.NOT_YET
-    standing = Standing(asked, latch, has_written, opening, abandoned and exposed)
-    return Decision(standing, mode, tuple(actions), transfer, beats, tuple(unattended))
+    state = ModeState(asked, latch, has_written, opening, abandoned and exposed)
+    return Decision(state, mode, tuple(actions), transfer, beats, tuple(unattended))
 
 
 def _is_exposed(item: Input) -> bool:
@@ -166,23 +166,21 @@ def _is_exposed(item: Input) -> bool:
     return bool(item.link) and item.permit is not False and item.delivery is not Delivery.SAFE
 
 
-def needs_person(standing: Standing) -> bool:
+def needs_person(state: ModeState) -> bool:
     """3: after a trip, or a restart that could not resume."""
-    return standing.latch >= Latch.HELD
+    return state.latch >= Latch.HELD
 
 
-def ordered(standing: Standing, mode: Mode, by_person: bool) -> Standing:
+def ordered(state: ModeState, mode: Mode, by_person: bool) -> ModeState:
     """After a mode is asked for. A fault whose cause is still there comes back at once."""
     if not by_person:
-        return (
-            standing if needs_person(standing) else standing._replace(asked=mode, latch=Latch.NONE)
-        )
+        return state if needs_person(state) else state._replace(asked=mode, latch=Latch.NONE)
     if mode is Mode.ADVISORY:  # 1, 3: this hands the inputs back, and gives no control
-        return Standing(mode, Latch.HELD if needs_person(standing) else Latch.NONE)
-    return Standing(mode, Latch.NONE, standing.has_written, standing.opening)
+        return ModeState(mode, Latch.HELD if needs_person(state) else Latch.NONE)
+    return ModeState(mode, Latch.NONE, state.has_written, state.opening)
 
 
-def relies_on_law(standing: Standing, readings: Readings, inputs: tuple[Input, ...]) -> bool:
+def relies_on_law(state: ModeState, readings: Readings, inputs: tuple[Input, ...]) -> bool:
     """Otherwise only advice depends on the law, and its failure is no more than an alarm."""
-    facts = Facts(standing, readings, None, False, inputs, True)
+    facts = Facts(state, readings, None, False, inputs, True)
     return decide(facts).mode is Mode.AUTO

@@ -11,18 +11,18 @@ from stirloop.drivers.interface import Demand, Outcome, Reading, Written
 from stirloop.runtime.loop import rows
 from stirloop.runtime.loop.actuation import Actuation
 from stirloop.runtime.loop.alarms import Alarm, Journal
-from stirloop.runtime.loop.authority import Authority, Heartbeats
-from stirloop.runtime.loop.blueprint import Blueprint, Parts
-from stirloop.runtime.loop.changes import Prepared
+from stirloop.runtime.loop.changes import CheckedChange
 from stirloop.runtime.loop.decision import Action, Decision, Mode, Phase, Readings, relies_on_law
-from stirloop.runtime.loop.engagement import Engagement
+from stirloop.runtime.loop.law_task import LawTask
+from stirloop.runtime.loop.modes import Heartbeats, ModeLogic
 from stirloop.runtime.loop.orders import Orders
 from stirloop.runtime.loop.output_limits import OutputLimits
-from stirloop.runtime.loop.pacing import INTERRUPTED, Pacer
 from stirloop.runtime.loop.sensing import Sensing
+from stirloop.runtime.loop.spec import BuiltLoop
 from stirloop.runtime.loop.supervision import Supervision
 from stirloop.runtime.loop.trips import Trips
 from stirloop.runtime.recording.writer import Recorder
+from stirloop.runtime.timing.executor import INTERRUPTED, Executor
 
 _SAVE_EVERY_S = 0.5
 _TOO_LATE = Written(Outcome.REFUSED, "its readings were too old by then")
@@ -44,12 +44,12 @@ class Port(Protocol):
 
 
 @dataclass(frozen=True)
-class Plugs:
+class Environment:
     """All that differs between simulation, a plant and a replay."""
 
     port: Port
-    pacer: Callable[[int], Pacer]
-    """Makes the pacer for the law (0) or the fallback law (1)."""
+    executor: Callable[[int], Executor]
+    """Makes the executor of the law (0) or the fallback law (1)."""
     live: bool
     """On any other plant, the file's events stand in for the operator."""
     heartbeats: Heartbeats = field(default_factory=Heartbeats)
@@ -59,64 +59,67 @@ class Plugs:
 
 
 class Loop:
-    def __init__(
-        self, blueprint: Blueprint, parts: Parts, plugs: Plugs, recorder: Recorder
-    ) -> None:
-        settings, policy = blueprint.settings, blueprint.settings.faults
-        self.name, self.sample_time = blueprint.name, settings.sample_time
-        self.follows = blueprint.follows
+    def __init__(self, built: BuiltLoop, environment: Environment, recorder: Recorder) -> None:
+        self.spec = spec = built.spec
+        settings, policy = spec.settings, spec.settings.faults
+        self.name, self.sample_time = spec.name, settings.sample_time
+        self.follows = spec.follows
         self.finished = False
-        self.signals, self.setpoints, self.limiter = parts.signals, parts.setpoints, parts.limiter
+        self.signals, self.setpoints, self.limiter = built.signals, built.setpoints, built.limiter
         self.journal = journal = Journal(self.name, recorder.event)
-        self.sensing = Sensing(self.signals, parts.essential, settings.interval, policy, journal)
-        self.trips = Trips(parts, settings.interval, policy.ride_through, journal)
+        self.sensing = Sensing(self.signals, built.essential, settings.interval, policy, journal)
+        self.trips = Trips(built, settings.interval, policy.ride_through, journal)
         self.actuation = Actuation(
-            settings.manipulate, self.limiter, blueprint.plausible(), policy, journal
+            settings.manipulate, self.limiter, spec.plausible(), policy, journal
         )
         self.laws = [
-            Engagement(
-                compensator, self.signals, plugs.pacer(index), {} if index else policy.model_error
+            LawTask(
+                compensator,
+                self.signals,
+                environment.executor(index),
+                {} if index else policy.model_error,
             )
-            for index, compensator in enumerate(parts.compensators)
+            for index, compensator in enumerate(built.compensators)
         ]
         self.supervision = Supervision(self.laws, policy, journal)
-        self.authority = Authority(blueprint, parts, self.actuation, plugs.heartbeats, journal)
-        self.orders = Orders(parts, settings.manual, self.authority, plugs.live, journal)
-        self.output_limits = OutputLimits(parts, journal)
+        self.modes = ModeLogic(built, self.actuation, environment.heartbeats, journal)
+        self.orders = Orders(built, settings.manual, self.modes, environment.live, journal)
+        self.output_limits = OutputLimits(built, journal)
         self.values = self.trusted = [math.nan] * len(self.signals)
         """As read; and without those that trip."""
         self.row: list[float] = []
         self.missed_ticks = 0
-        self.layout = rows.layout(blueprint, parts, plugs.truth_names)
-        self.port = plugs.port
+        self.layout = rows.layout(built, environment.truth_names)
+        self.port = environment.port
 
-        self._truth, self._heartbeats = plugs.truth, plugs.heartbeats
-        self._counter_waits = blueprint.counter_waits
-        self._stop_when = parts.stop_when
-        self._stop_places = parts.measured_at(parts.stop_when.signals if parts.stop_when else ())
+        self._truth, self._heartbeats = environment.truth, environment.heartbeats
+        self._stop_when = built.stop_when
+        self._stop_places = built.measured_at(built.stop_when.signals if built.stop_when else ())
         self._inputs = len(settings.manipulate)
         self._nothing = [math.nan] * self._inputs
         self._sent_by: Law[Any] | None = None
         """The law, with its tuning, whose request was sent at the last tick."""
-        self._lookout = self._look_out if parts.trips else None
+        self._trip_scan = self._scan_trips if built.trips else None
         self._sighted: tuple[float, list[Reading]] | None = None
         self._slots_served = 0
-        self._make_row = rows.row_maker(self, blueprint, parts)
-        self._recorder, self._saves_state, self._save_due = recorder, plugs.saves_state, 0.0
+        self._make_row = rows.row_maker(
+            built, self.modes, self.actuation, self.supervision, self.orders, self.output_limits
+        )
+        self._recorder, self._saves_state, self._save_due = recorder, environment.saves_state, 0.0
         self._saved: Mapping[str, Any] = {}
         self._record = recorder.add_loop(self.name, self.layout)
 
     @property
-    def law(self) -> Engagement:
+    def law(self) -> LawTask:
         """The one in charge."""
         return self.supervision.law
 
     @property
     def mode(self) -> Mode:
-        return self.authority.decision.mode
+        return self.modes.decision.mode
 
     async def tick(self, time: float, lateness: float, missed: int, closing: bool) -> None:
-        authority, actuation, trips = self.authority, self.actuation, self.trips
+        modes, actuation, trips = self.modes, self.actuation, self.trips
         if self._slots_served:  # by the last call, of which the scheduler does not know
             missed -= self._slots_served
             self._slots_served = max(0, -missed - 1)
@@ -130,7 +133,7 @@ class Loop:
         self.journal.time = time
         self.missed_ticks += missed
         truth, began = self._truth(), perf_counter()
-        standing, before = authority.standing, authority.decision
+        state, before = modes.state, modes.decision
         if changed := self.orders.take(time):
             self._after_orders()
         self.values = self.trusted = values = self.sensing.accept(readings, time, missed)
@@ -140,27 +143,27 @@ class Loop:
         applied = actuation.since_last_tick(values[: self._inputs], missed, trips.distrusted)
         if actuation.overridden:
             self._sent_by = None
-        permits_changed = authority.has_permits and authority.read_permits(values)
+        permits_changed = modes.has_permits and modes.read_permits(values)
         making_safe = _SAFE in before.actions or before.unattended
         if permits_changed or changed or troubled or actuation.troubled or making_safe:
-            authority.review_inputs()
+            modes.review_inputs()
 
         # A trip waits for no law, which then follows after the write.
-        if not trips.fired and not await self._think(time, applied):
+        if not trips.fired and not await self._compute(time, applied):
             actuation.conclude(self._nothing, [])
             self._keep_row(time, lateness, perf_counter() - began, missed, closing, readings, truth)
             await self._serve_sighted_trip(time)
             return
         cause = trips.fired or self._fault(missed)
         law = self.supervision.law
-        decision = authority.decide(
+        decision = modes.decide(
             self.sensing.readings,
             cause,
             self._sent_by is law.compensator.law,
             Phase.LAST_ROW if closing else _RUNNING,
         )
         commands = self._commands(decision, before.mode)
-        if authority.standing is not standing and authority.standing != standing:
+        if modes.state is not state and modes.state != state:
             self._save_now(time)  # a trip must outlast a crash that follows at once
         computed = perf_counter() - began
 
@@ -170,15 +173,15 @@ class Loop:
         beats = decision.beats
         if self._heartbeats.forbidden:
             beats -= self._heartbeats.forbidden
-        if controls and law.pacer.is_stale(time):
+        if controls and law.executor.is_stale(time):
             results = [_TOO_LATE] * len(demands)
         else:
             results = await self.port.write(demands, time, beats) if demands or beats else []
         actuation.conclude(commands, results)
         if actuation.troubled and not controls:
-            authority.reconsider()
+            modes.reconsider()
         if trips.fired:
-            await self._think(time, applied)
+            await self._compute(time, applied)
 
         self._keep_row(time, lateness, computed, missed, closing, readings, truth)
         if self._saves_state and (began > self._save_due or changed or is_new):
@@ -195,31 +198,31 @@ class Loop:
         self.journal.time = saved["time"]
         self.orders.restore(saved["orders"])
         self.output_limits.refresh()
-        self.authority.restore(saved["supervision"], Mode(self.orders.configuration.mode))
+        self.modes.restore(saved["supervision"], Mode(self.orders.configuration.mode))
         if saved["supervision"]["fallback"]:
             self.supervision.fall_back("it had before the restart")
         for law, state in zip(self.laws, saved["laws"], strict=True):
             if state:
                 law.compensator.resume(state)
-        self.sensing.resume(self._counter_waits, remembers=all(saved["laws"]))
+        self.sensing.resume(self.spec.counter_waits, remembers=all(saved["laws"]))
         # The first tick may be a whole sample away, and another crash may come before it.
         self._save(saved)
 
-    def accept(self, prepared: Prepared) -> None:
+    def accept(self, prepared: CheckedChange) -> None:
         """Queue a change for the next tick. Raises InputError if another has made it unfit."""
         self.orders.accept(prepared)
-        self._save_standing()
+        self._save_orders()
 
     def safe_demands(self, time: float) -> list[Demand]:
         """What to write at the stop. An order that was accepted counts, tick or no tick."""
         self.journal.time = time
         if self.orders.take_at_stop(time):
-            self._save_standing()
-        return self.actuation.demands(self._safe_values(self.authority.at_stop()), urgent=True)
+            self._save_orders()
+        return self.actuation.demands(self._safe_values(self.modes.at_stop()), urgent=True)
 
     def close(self) -> None:
         for law in self.laws:
-            law.pacer.close()
+            law.executor.close()
 
     def _judge_trips(self, readings: list[Reading]) -> None:
         self.trips.judge(readings)
@@ -227,7 +230,7 @@ class Loop:
             self.sensing.distrust(distrusted)
             self.trusted = [math.nan if at in distrusted else x for at, x in enumerate(self.values)]
 
-    async def _think(self, time: float, applied: list[float]) -> bool:
+    async def _compute(self, time: float, applied: list[float]) -> bool:
         """Take the laws through this sample. False if a trip has cut the wait for one short."""
         if self.sensing.readings is _NOT_YET:
             return True
@@ -238,10 +241,10 @@ class Loop:
             # A law that has handed over keeps its model up to date, but is not asked again.
             setpoints = self.setpoints if law is in_charge or law is last else None
             steering = law.compensator.law is self._sent_by
-            lookout = None if tripped else self._lookout
-            await law.think(time, self.trusted, applied, setpoints, steering, lookout)
+            trip_scan = None if tripped else self._trip_scan
+            await law.compute(time, self.trusted, applied, setpoints, steering, trip_scan)
             if law.timed_out:
-                if law.pacer.cutoff == INTERRUPTED:
+                if law.executor.cutoff == INTERRUPTED:
                     return False
             elif law.compensator.retracted and law is in_charge:
                 signals = law.compensator.retracted
@@ -249,7 +252,7 @@ class Loop:
                 self.journal.announce("retracted", text, serious=True, signals=signals)
         return True
 
-    async def _look_out(self, time: float) -> bool:
+    async def _scan_trips(self, time: float) -> bool:
         """Whether a trip holds at a slot that a slow law makes the loop miss."""
         readings = await self.port.read(self.signals, time)
         if self.trips.any_holds(readings):
@@ -266,12 +269,12 @@ class Loop:
     def _fault(self, missed: int) -> Alarm | None:
         sensing = self.sensing
         # Waiting for a tag that is late is no overrun of the law's.
-        late = sensing.lacking and not self.authority.standing.has_written
+        late = sensing.lacking and not self.modes.state.has_written
         of_law = self.supervision.fault(0 if late else missed, self._relies_on_law)
         return sensing.fault or self.trips.fault or self.actuation.fault or of_law
 
     def _relies_on_law(self) -> bool:
-        return relies_on_law(self.authority.standing, self.sensing.readings, self.authority.inputs)
+        return relies_on_law(self.modes.state, self.sensing.readings, self.modes.inputs)
 
     def _after_orders(self) -> None:
         self.output_limits.refresh()
@@ -286,7 +289,7 @@ class Loop:
         limiter, law, mode = self.limiter, self.supervision.law, decision.mode
         if mode is not _MANUAL and self.orders.manual:
             ended = mode is Mode.FAULT or mode_before is _MANUAL
-            self.orders.let_lapse(ended, barred=False in self.authority.permits)
+            self.orders.let_lapse(ended, barred=False in self.modes.permits)
         if decision.actions[0] is not _CONTROL:
             self._sent_by = None
             return self._safe_values(decision) if _SAFE in decision.actions else self._nothing
@@ -323,20 +326,20 @@ class Loop:
             None if law.restart else law.compensator.save() if law.compensator.started else state
             for law, state in zip(self.laws, earlier, strict=True)
         ]
-        return {"time": time, **self._standing(), "laws": laws}
+        return {"time": time, **self._orders_and_mode(), "laws": laws}
 
-    def _standing(self) -> dict[str, Any]:
-        supervision = self.authority.save() | {"fallback": self.supervision.has_fallen_back}
+    def _orders_and_mode(self) -> dict[str, Any]:
+        supervision = self.modes.save() | {"fallback": self.supervision.has_fallen_back}
         return {"orders": self.orders.save(), "supervision": supervision}
 
     def _save_now(self, time: float) -> None:
         if self._saves_state:
             self._save(self._state(time), hurry=True)
 
-    def _save_standing(self) -> None:
+    def _save_orders(self) -> None:
         """At any moment: a law may be at work on its thread, so its last saved state stays."""
         if self._saves_state:
-            self._save({**self._saved, **self._standing()}, hurry=True)
+            self._save({**self._saved, **self._orders_and_mode()}, hurry=True)
 
     def _save(self, state: Mapping[str, Any], hurry: bool = False) -> None:
         if self._saves_state:

@@ -10,30 +10,30 @@ from stirloop.base.plain import plain
 from stirloop.controllers.setpoints import Setpoints
 from stirloop.controllers.settings import LimitSettings
 from stirloop.runtime.loop.alarms import Journal, Kind
-from stirloop.runtime.loop.authority import Authority
-from stirloop.runtime.loop.blueprint import Parts
-from stirloop.runtime.loop.changes import Configuration, Prepared, prepare
+from stirloop.runtime.loop.changes import CheckedChange, Configuration, prepare
 from stirloop.runtime.loop.decision import Mode, needs_person
+from stirloop.runtime.loop.modes import ModeLogic
+from stirloop.runtime.loop.spec import BuiltLoop
 
 EVENT, FIRST_START, FAILED_RESUME = "event", "resume", "restart"
 """The sources of a change that are no person."""
 
 
 class Orders:
-    """Setpoints, limits, tuning and manual values. A mode is passed on to the authority."""
+    """Setpoints, limits, tuning and manual values. A mode is passed on to the mode logic."""
 
     def __init__(
         self,
-        parts: Parts,
+        built: BuiltLoop,
         manual: Mapping[str, float],
-        authority: Authority,
+        logic: ModeLogic,
         live: bool,
         journal: Journal,
     ) -> None:
-        self.configuration = self._original = parts.configuration
+        self.configuration = self._original = built.configuration
         self.manual = dict(manual)
-        self.scheduled = deque(parts.scheduled)
-        self.pending: deque[Prepared] = deque()
+        self.scheduled = deque(built.scheduled)
+        self.pending: deque[CheckedChange] = deque()
         self.modes_accepted = 0
         self.refusal = ""
         """Why a change that had been accepted was not made. It stands until the next live one."""
@@ -45,10 +45,10 @@ class Orders:
         """The inputs whose manual value was given, and not merely found."""
         self._from_file = bool(manual)
         self._modes: list[Mode] = []
-        self._setpoints, self._limiter = parts.setpoints, parts.limiter
-        self._file_schedules = dict(parts.setpoints.schedules)
-        self._compensator = parts.compensators[0]
-        self._authority, self._live, self._journal = authority, live, journal
+        self._setpoints, self._limiter = built.setpoints, built.limiter
+        self._file_schedules = dict(built.setpoints.schedules)
+        self._compensator = built.compensators[0]
+        self._logic, self._live, self._journal = logic, live, journal
         self._note_limits()
 
     def planned(self) -> Configuration:
@@ -61,7 +61,7 @@ class Orders:
                 continue
         return planned
 
-    def prepare(self, table: Mapping[str, Any], source: str) -> Prepared:
+    def prepare(self, table: Mapping[str, Any], source: str) -> CheckedChange:
         """Check a change. With a setpoint or a tuning, that can take long."""
         compensator = self._compensator
         prepared = prepare(table, source, self.planned(), compensator)[0]
@@ -72,7 +72,7 @@ class Orders:
                 compensator.check_setpoint(setpoint, prepared.law)
         return prepared
 
-    def accept(self, prepared: Prepared) -> None:
+    def accept(self, prepared: CheckedChange) -> None:
         self.planned().after(prepared.change, self._compensator)
         self.refusal = ""
         self.modes_accepted += bool(prepared.change.mode)
@@ -157,14 +157,14 @@ class Orders:
             except InputError as error:
                 self._refuse(str(error))
 
-    def _make(self, prepared: Prepared, time: float, **notes: bool) -> None:
-        source, authority = prepared.source, self._authority
+    def _make(self, prepared: CheckedChange, time: float, **notes: bool) -> None:
+        source, logic = prepared.source, self._logic
         # In simulation and HIL, a file's events play the operator.
         by_person = source not in (FIRST_START, FAILED_RESUME) and (
             source != EVENT or not self._live
         )
-        if prepared.change.mode and source == EVENT and needs_person(authority.standing):
-            prepared = self._without_authority(prepared)
+        if prepared.change.mode and source == EVENT and needs_person(logic.state):
+            prepared = self._without_person(prepared)
         if not (table := plain(prepared.table)):
             return
         try:
@@ -177,11 +177,11 @@ class Orders:
         self._apply(prepared, time)
         if prepared.change.mode:
             self._modes.append(mode := Mode(prepared.change.mode))
-            authority.order(mode, by_person)
+            logic.order(mode, by_person)
         if source == FAILED_RESUME:
-            authority.await_person()
+            logic.await_person()
 
-    def _without_authority(self, event: Prepared) -> Prepared:
+    def _without_person(self, event: CheckedChange) -> CheckedChange:
         """An event that asks for a mode where only a person may."""
         restarted = Kind.RESTART in self._journal.alarms
         cause = "a restart that could not resume" if restarted else "a trip"
@@ -196,7 +196,7 @@ class Orders:
         self.refusal = why
         self._journal.announce("refused", f"change refused: {why}", serious=True)
 
-    def _apply(self, prepared: Prepared, time: float) -> None:
+    def _apply(self, prepared: CheckedChange, time: float) -> None:
         change, before = prepared.change, self.configuration
         self.configuration = now = before.after(change, self._compensator)
         if change.setpoint:

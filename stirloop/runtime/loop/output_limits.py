@@ -5,7 +5,7 @@ import math
 from stirloop.base.plain import plain
 from stirloop.models.kernel import Kernel
 from stirloop.runtime.loop.alarms import Journal, Kind
-from stirloop.runtime.loop.blueprint import Parts
+from stirloop.runtime.loop.spec import BuiltLoop
 
 # A soft limit that is at work is passed by a little. This share of its size is no alarm.
 _MARGIN = 1e-3
@@ -14,9 +14,9 @@ _MARGIN = 1e-3
 class OutputLimits:
     """An output that is not read is judged by the law's model."""
 
-    def __init__(self, parts: Parts, journal: Journal) -> None:
-        self._compensator, self._journal = parts.compensators[0], journal
-        self._places = {name: place for place, name in enumerate(parts.signals)}
+    def __init__(self, built: BuiltLoop, journal: Journal) -> None:
+        self._compensator, self._journal = built.compensators[0], journal
+        self._places = {name: place for place, name in enumerate(built.signals)}
         self._sizes: dict[str, float] = {}
         self._broken: set[str] = set()
         self.limits: dict[str, tuple[float, float]] = {}
@@ -26,7 +26,7 @@ class OutputLimits:
         if compensator.estimator and "output_limits" in compensator.law.Settings.model_fields:
             model, sample = compensator.design.model, compensator.sample
             self._unread = [name for name in model.output_names if name not in self._places]
-            function = model.function("unread", [model.output_vector(self._unread)])
+            function = model.output_function(self._unread)
             self._model = Kernel(function, [sample.state, sample.inputs, sample.parameters])
         self.refresh()
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from stirloop.controllers.law import Status
 from stirloop.drivers.interface import Outcome, Quality, Reading
+from stirloop.runtime.loop.actuation import Actuation
 from stirloop.runtime.loop.decision import Mode
+from stirloop.runtime.loop.modes import ModeLogic
+from stirloop.runtime.loop.orders import Orders
+from stirloop.runtime.loop.output_limits import OutputLimits
+from stirloop.runtime.loop.spec import BuiltLoop
+from stirloop.runtime.loop.supervision import Supervision
 from stirloop.runtime.recording.layout import Column, Layout
-
-if TYPE_CHECKING:
-    from stirloop.runtime.loop.blueprint import Blueprint, Parts
-    from stirloop.runtime.loop.loop import Loop
 
 _MODES = {mode: float(code) for code, mode in enumerate(Mode)}
 _STATUSES = {status: float(code) for code, status in enumerate(Status)}
@@ -24,21 +25,21 @@ def reading_column(signal: str, manipulated: Sequence[str]) -> str:
     return f"{signal}.readback" if signal in manipulated else signal
 
 
-def _estimated(blueprint: "Blueprint", parts: "Parts") -> tuple[str, ...]:
-    compensator = parts.compensators[0]
-    if blueprint.settings.estimator != "ekf" or compensator.estimator is None:
+def _estimated(built: BuiltLoop) -> tuple[str, ...]:
+    compensator = built.compensators[0]
+    if built.spec.settings.estimator != "ekf" or compensator.estimator is None:
         return ()
-    return (*compensator.design.model.state_names, *blueprint.settings.estimate)
+    return (*compensator.design.model.state_names, *built.spec.settings.estimate)
 
 
-def _unread_limits(parts: "Parts") -> list[str]:
-    limited = parts.compensators[0].law.settings.limited_outputs()
-    return [name for name in limited if name not in parts.signals]
+def _unread_limits(built: BuiltLoop) -> list[str]:
+    limited = built.compensators[0].law.settings.limited_outputs()
+    return [name for name in limited if name not in built.signals]
 
 
-def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Layout:
+def layout(built: BuiltLoop, truths: Sequence[str]) -> Layout:
     """The columns, in the order in which `row_maker` fills them."""
-    settings, model = blueprint.settings, blueprint.model
+    settings, model = built.spec.settings, built.spec.model
     inputs, modes = tuple(settings.manipulate), tuple(Mode)
 
     def each(names: Sequence[str], suffix: str, labels: tuple[str, ...] = ()) -> list[Column]:
@@ -49,8 +50,8 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         Column("mode", modes),
         Column("lateness_s"),
         Column("compute_s"),
-        *(Column(reading_column(name, inputs)) for name in parts.signals),
-        *each(parts.signals, ".quality", _QUALITIES),
+        *(Column(reading_column(name, inputs)) for name in built.signals),
+        *each(built.signals, ".quality", _QUALITIES),
         *each(tuple(settings.setpoint), ".setpoint"),
         *each(inputs, ""),
         *each(inputs, ".requested"),
@@ -58,17 +59,17 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         *each(inputs, ".outcome", _OUTCOMES),
         *each(inputs, ".at_limit"),
         *each(truths, ".true"),
-        *each(_estimated(blueprint, parts), ".estimate"),
-        *each(_unread_limits(parts), ".modelled"),
-        *(Column(f"law.{name}") for name in parts.compensators[0].law.diagnostic_names),
+        *each(_estimated(built), ".estimate"),
+        *each(_unread_limits(built), ".modelled"),
+        *(Column(f"law.{name}") for name in built.compensators[0].law.diagnostic_names),
         Column("law.status", tuple(Status)),
         Column("loop.requested_mode", modes),
         Column("loop.missed"),
         Column("loop.read_s"),
         Column("loop.closing", exported=False),
         *(Column(f"{name}.acknowledged", exported=False) for name in inputs),
-        *(Column(f"{name}.remote", exported=False) for name in blueprint.cascaded),
-        *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(parts.compensators))),
+        *(Column(f"{name}.remote", exported=False) for name in built.spec.cascaded),
+        *(Column(f"loop.cutoff{i}", exported=False) for i in range(len(built.compensators))),
     ]
     return Layout(
         columns=tuple(columns),
@@ -77,7 +78,7 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
         time_unit=model.time_unit if model else "s",
         controlled=tuple(settings.setpoint),
         manipulated=inputs,
-        signals=parts.signals,
+        signals=built.signals,
         units={v.name: v.unit for v in model.states + model.inputs if v.unit} if model else {},
     )
 
@@ -85,13 +86,18 @@ def layout(blueprint: "Blueprint", parts: "Parts", truths: Sequence[str]) -> Lay
 RowMaker = Callable[[float, float, float, int, bool, list[Reading], list[float]], list[float]]
 
 
-def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
-    authority, actuation, primary = loop.authority, loop.actuation, parts.compensators[0]
-    supervision, limits, unread = loop.supervision, loop.output_limits, _unread_limits(parts)
-    orders, cascaded = loop.orders, tuple(blueprint.cascaded)
-    estimating = bool(_estimated(blueprint, parts))
+def row_maker(
+    built: BuiltLoop,
+    modes: ModeLogic,
+    actuation: Actuation,
+    supervision: Supervision,
+    orders: Orders,
+    limits: OutputLimits,
+) -> RowMaker:
+    primary, unread, cascaded = built.compensators[0], _unread_limits(built), built.spec.cascaded
+    estimating = bool(_estimated(built))
     names = primary.design.model.parameter_names if estimating else ()
-    estimated = [names.index(name) for name in blueprint.settings.estimate]
+    estimated = [names.index(name) for name in built.spec.settings.estimate]
 
     def row(
         time: float,
@@ -105,12 +111,12 @@ def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
         law, sample = supervision.law, primary.sample
         return [
             time,
-            _MODES[authority.decision.mode],
+            _MODES[modes.decision.mode],
             lateness,
             compute,
             *[math.nan if reading[1] is _BAD else reading[0] for reading in readings],
             *[reading[1] for reading in readings],
-            *loop.setpoints.at(time),
+            *built.setpoints.at(time),
             *actuation.in_force,
             *law.requested,
             *actuation.commands,
@@ -121,13 +127,13 @@ def row_maker(loop: "Loop", blueprint: "Blueprint", parts: "Parts") -> RowMaker:
             *([limits.modelled.get(name, math.nan) for name in unread] if unread else ()),
             *primary.law.diagnostics,
             _STATUSES[law.status],
-            _MODES[authority.standing.asked],
+            _MODES[modes.state.asked],
             missed,
             readings[-1][3],
             closing,
             *actuation.acknowledged,
             *([orders.remote_taken.get(name, math.nan) for name in cascaded] if cascaded else ()),
-            *[item.pacer.cutoff for item in loop.laws],
+            *[item.executor.cutoff for item in supervision.laws],
         ]
 
     return row

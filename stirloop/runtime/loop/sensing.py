@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from stirloop.drivers.interface import Quality, Reading
 from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
 from stirloop.runtime.loop.decision import Readings
-from stirloop.runtime.settings import FaultPolicy
+from stirloop.runtime.loop.settings import FaultPolicy
 
 _COMPLETE = Readings.COMPLETE
 

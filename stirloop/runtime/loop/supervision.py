@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from stirloop.controllers.law import Status
 from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
-from stirloop.runtime.loop.engagement import Engagement
-from stirloop.runtime.settings import FaultPolicy
+from stirloop.runtime.loop.law_task import LawTask
+from stirloop.runtime.loop.settings import FaultPolicy
 
 _OVERRUNS_TO_ALARM = _UNCONVERGED_TO_ALARM = 2
 # A fast loop would otherwise raise and clear this alarm many times a second.
@@ -17,17 +17,17 @@ _FEASIBLE_TO_CLEAR = 10
 
 
 class Supervision:
-    def __init__(self, laws: Sequence[Engagement], policy: FaultPolicy, journal: Journal) -> None:
+    def __init__(self, laws: Sequence[LawTask], policy: FaultPolicy, journal: Journal) -> None:
         self.law = laws[0]
         """The one in charge."""
-        self._laws, self._policy, self._journal = laws, policy, journal
+        self.laws, self._policy, self._journal = laws, policy, journal
         self._runs = dict.fromkeys(_COUNTED, 0)
         self._calm = True
         self._overrun_until = 0.0
 
     @property
     def has_fallen_back(self) -> bool:
-        return self.law is not self._laws[0]
+        return self.law is not self.laws[0]
 
     def fault(self, missed: int, is_relied_on: Callable[[], bool]) -> Alarm | None:
         """Call once per tick, after the laws. It is the failure that no fallback law can take."""
@@ -39,7 +39,7 @@ class Supervision:
         self._calm = not (self._overrun_until or any(self._runs.values()))
         if failure is None or not is_relied_on():
             return None
-        if law is not self._laws[-1]:
+        if law is not self.laws[-1]:
             self.fall_back(failure.text)
             return None
         if not self._policy.latch:
@@ -47,14 +47,14 @@ class Supervision:
         return failure
 
     def fall_back(self, cause: str) -> None:
-        self._put_in_charge(self._laws[-1])
+        self._put_in_charge(self.laws[-1])
         self._journal.alarm(Kind.FALLBACK, f"the fallback law has taken over: {cause}")
 
     def start_over(self) -> None:
         """The first law is in charge again, and any that had failed starts afresh."""
-        self._put_in_charge(self._laws[0])
+        self._put_in_charge(self.laws[0])
         self._journal.alarm(Kind.FALLBACK, "")
-        for law in self._laws:
+        for law in self.laws:
             law.restart = law.restart or law.compensator.status is Status.HELD
 
     def _failure(self, missed: int) -> Alarm | None:
@@ -98,7 +98,7 @@ class Supervision:
         run = self._runs[kind] = self._runs[kind] + 1 if present else 0
         return run
 
-    def _put_in_charge(self, law: Engagement) -> None:
+    def _put_in_charge(self, law: LawTask) -> None:
         """It gets a fresh count of trouble."""
         self.law = law
         for kind in _COUNTED:

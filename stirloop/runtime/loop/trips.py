@@ -6,20 +6,20 @@ from collections.abc import Collection, Sequence
 from stirloop.drivers.interface import Reading
 from stirloop.models.condition import Condition
 from stirloop.runtime.loop.alarms import Alarm, Consequence, Journal, Kind
-from stirloop.runtime.loop.blueprint import Parts
+from stirloop.runtime.loop.spec import BuiltLoop
 
 
 class Trips:
     """They see uncertain values too: a doubtful 400 K is still a reason to stop."""
 
     def __init__(
-        self, parts: Parts, analysed: Collection[str], patience: int, journal: Journal
+        self, built: BuiltLoop, analysed: Collection[str], patience: int, journal: Journal
     ) -> None:
-        self.conditions: Sequence[Condition] = parts.trips
-        self._trips = [(trip, parts.measured_at(trip.signals)) for trip in parts.trips]
-        self._parts, self._patience, self._journal = parts, patience, journal
+        self.conditions: Sequence[Condition] = built.trips
+        self._trips = [(trip, built.measured_at(trip.signals)) for trip in built.trips]
+        self._parts, self._patience, self._journal = built, patience, journal
         self._quiet, self._undefined_run = True, 0
-        self._analysed = set(parts.places(list(analysed)))
+        self._analysed = set(built.places(analysed))
         self._results: dict[int, float] = {}
         """An analyser's result that trips stands until its next one."""
         self.fired: Alarm | None = None

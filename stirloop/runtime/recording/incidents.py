@@ -2,12 +2,11 @@
 
 import math
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from stirloop.base.durations import format_duration
 from stirloop.runtime.recording.reader import Event, LoopRecord, Store
 
 _Limits = list[tuple[float, Mapping[str, Any]]]
@@ -32,22 +31,6 @@ def incidents(store: Store) -> dict[str, dict[str, Any]]:
         loop["limit_excess"] = _excess(record, limits.get(name, []))
         loop["statuses"] = {label: n for label, n in zip(labels, counts, strict=True) if n}
     return found
-
-
-def told(loop: Mapping[str, Any], most: int | None = None) -> Iterator[tuple[str, str]]:
-    """A title and a text for each incident in a loop's summary, with `most` trips and faults."""
-    for key in ("trips", "faults"):
-        for item in loop[key][:most]:
-            yield f"{key[:-1]} at {format_duration(item['time_s'])}", item["text"]
-        if most is not None and len(loop[key]) > most:
-            yield f"more {key}", f"{len(loop[key]) - most}, which --json and the report list"
-    for name, excess in loop["limit_excess"].items():
-        if excess:
-            yield f"{name} beyond its limit", f"by up to {excess:.4g}"
-    if loop["time_out_of_auto_s"]:
-        yield "time out of auto", format_duration(loop["time_out_of_auto_s"])
-    if loop["statuses"].keys() - {"ok"}:
-        yield "the law's moves", ", ".join(f"{n} {label}" for label, n in loop["statuses"].items())
 
 
 def _note_alarm(event: Event, loop: dict[str, Any]) -> None:

@@ -71,3 +71,8 @@ class Layout:
     @property
     def places(self) -> dict[str, int]:
         return {column.name: place for place, column in enumerate(self.columns)}
+
+    def output_column(self, output: str) -> str | None:
+        """The output's reading, or for one that is not measured the best that the rows hold."""
+        choices, places = (output, f"{output}.true", f"{output}.estimate"), self.places
+        return next((column for column in choices if column in places), None)

@@ -133,11 +133,7 @@ class Store:
         width = len(self.layouts[loop].columns)
         sql = "SELECT crc32, data FROM blocks WHERE loop = ? AND rowid <= ? ORDER BY rowid"
         for checksum, data in self.query(sql, loop, self._last_block):
-            if (
-                not isinstance(data, bytes)
-                or zlib.crc32(data) != checksum
-                or len(data) % (8 * width)
-            ):
+            if not _is_sound(data, checksum) or len(data) % (8 * width):
                 raise self.damaged(f"a block of rows of loop {loop} fails its checksum")
             yield np.frombuffer(data, "<f8").reshape(-1, width)
 
@@ -147,7 +143,7 @@ class Store:
         times = [-np.inf]
         for loop, layout in self.layouts.items():
             for checksum, data in self.query(sql, loop):
-                if isinstance(data, bytes) and zlib.crc32(data) == checksum:
+                if _is_sound(data, checksum):
                     row = np.frombuffer(data[-8 * len(layout.columns) :], "<f8")
                     times.append(row.item(layout.places["time_s"]))
         return max(times)
@@ -212,6 +208,10 @@ class LoopRecord(Mapping[str, NDArray[Any]]):
         places = [self._places[name] for name in names]
         parts = [block[:, places] for block in self._store.blocks(self._loop)]
         return [np.concatenate([np.zeros(0), *(p[:, i] for p in parts)]) for i in range(len(names))]
+
+
+def _is_sound(block: object, checksum: int) -> bool:
+    return isinstance(block, bytes) and zlib.crc32(block) == checksum
 
 
 def labelled(codes: Array, labels: tuple[str, ...]) -> NDArray[Any]:

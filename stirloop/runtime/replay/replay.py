@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,19 @@ from stirloop.base.errors import InputError, under, unknown
 from stirloop.base.logs import log
 from stirloop.base.plain import plain
 from stirloop.data import Table
-from stirloop.runtime.clock import Clock, VirtualClock, WallClock
-from stirloop.runtime.loop.loop import Loop, Plugs
-from stirloop.runtime.plan import Plan
-from stirloop.runtime.realtime import one_blas_thread
+from stirloop.runtime.loop.loop import Environment, Loop
+from stirloop.runtime.loop.spec import BuiltLoop
+from stirloop.runtime.operation.execution import Execution
+from stirloop.runtime.plan.building import build_loops
+from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.recording.layout import BEHAVIOUR
 from stirloop.runtime.recording.reader import Store
 from stirloop.runtime.recording.writer import Recorder
 from stirloop.runtime.replay.comparison import Comparison
-from stirloop.runtime.replay.tape import Tape, TapePacer, recorded_tape, table_tape
-from stirloop.runtime.session import Session
+from stirloop.runtime.replay.tape import Tape, TapeExecutor, recorded_tape, table_tape
 from stirloop.runtime.sources import Sources
+from stirloop.runtime.timing.clock import Clock, VirtualClock, WallClock
+from stirloop.runtime.timing.realtime import one_blas_thread
 
 
 def recorded_plan(store: Store) -> Plan:
@@ -29,7 +32,7 @@ def recorded_plan(store: Store) -> Plan:
         return Plan(Sources.stored(store.facts["name"], store.files()), offline=True)
 
 
-class Replay(Session):
+class Replay(Execution):
     """With a `config` the loops are that file's; the plant's response stays the recorded one."""
 
     def __init__(
@@ -71,10 +74,8 @@ class Replay(Session):
         try:
             self.describe_run(self._modes, self._resumed, self._live)
             for name, tape in self._tapes.items():
-                plugs = Plugs(tape, partial(TapePacer, tape), self._live)
-                self.loops[name] = Loop(
-                    self.plan.loops[name], self._parts[name], plugs, self.recorder
-                )
+                environment = Environment(tape, partial(TapeExecutor, tape), self._live)
+                self.loops[name] = Loop(self._built[name], environment, self.recorder)
                 self.loops[name].begin(self._resumed.get(name))
                 self.loops[name].orders.pending.clear()  # they are on the tape
             comparisons = {
@@ -107,15 +108,15 @@ class Replay(Session):
                 if old not in recorded:
                     raise InputError(unknown("recorded loop", name, recorded), f"loops.{name}")
             self._modes = {name: store.facts["modes"][old] for name, old in names.items()}
-            plan.recorded = {name: store.layouts[old].signals for name, old in names.items()}
-            self._parts = plan.build(self._modes, simulated=False)
+            recorded_signals = {name: store.layouts[old].signals for name, old in names.items()}
+            self._built = build_loops(plan, self._modes, simulated=False, recorded=recorded_signals)
             for name, old in names.items():
                 settings = plan.loops[name].settings
                 with under(f"loops.{name}"):
                     if set(settings.manipulate) != set(store.layouts[old].manipulated):
                         inputs = ", ".join(store.layouts[old].manipulated)
                         raise InputError(f"must be the recorded inputs, {inputs}", "manipulate")
-                    signals = self._parts[name].signals
+                    signals = self._built[name].signals
                     self._tapes[name] = recorded_tape(store, old, signals, settings.sample_time)
         self._live = store.facts.get("live", store.facts["plant"] == "live")
         self._is_older = store.facts.get("behaviour", 1) < BEHAVIOUR
@@ -123,17 +124,19 @@ class Replay(Session):
 
     def _prepare_table(self, table: Table, headers: Mapping[str, str]) -> None:
         self._modes = dict.fromkeys(self.plan.loops, "auto")
-        for loop in self.plan.loops.values():  # nobody is there to resume after a gap in the data
-            faults = loop.settings.faults.model_copy(update={"latch": False})
-            loop.settings = loop.settings.model_copy(update={"faults": faults})
-            names = loop.model.output_names if loop.model else ()
-            self.plan.recorded[loop.name] = [n for n in names if table.has(headers.get(n, n))]
-        self._parts = self.plan.build(self._modes, simulated=False)
-        known = {signal for parts in self._parts.values() for signal in parts.signals}
+        columns = {
+            name: [n for n in loop.model.output_names if table.has(headers.get(n, n))]
+            if loop.model
+            else []
+            for name, loop in self.plan.loops.items()
+        }
+        loops = build_loops(self.plan, self._modes, simulated=False, recorded=columns)
+        self._built = {name: _unlatched(built) for name, built in loops.items()}
+        known = {signal for built in self._built.values() for signal in built.signals}
         for signal in headers.keys() - known:
             raise InputError(unknown("signal", signal, sorted(known)), "--column")
         for name, loop in self.plan.loops.items():
-            signals, settings = self._parts[name].signals, loop.settings
+            signals, settings = self._built[name].signals, loop.settings
             self._tapes[name] = table_tape(
                 table, headers, signals, tuple(settings.manipulate), settings.sample_time
             )
@@ -163,7 +166,7 @@ class Replay(Session):
                     loop.orders.pending.append(loop.orders.prepare(table, source))
             except InputError as error:
                 log.warning(f"a recorded change does not suit this file: {error}", time_s=time)
-        for name in self.plan.loops[loop.name].cascaded:
+        for name in loop.spec.cascaded:
             if not math.isnan(setpoint := tape.get(f"{name}.remote")):
                 loop.orders.remote[name] = setpoint
         missed, closing = int(tape.get("loop.missed", 0)), bool(tape.get("loop.closing", 0))
@@ -171,6 +174,13 @@ class Replay(Session):
         if not self._exact:  # the next move starts from the input that the plant really had
             inputs = zip(loop.layout.manipulated, loop.limiter.previous, strict=True)
             loop.limiter.previous = [_command(tape, name, previous) for name, previous in inputs]
+
+
+def _unlatched(built: BuiltLoop) -> BuiltLoop:
+    """Nobody is there to resume after a gap in the data."""
+    faults = built.spec.settings.faults.model_copy(update={"latch": False})
+    settings = built.spec.settings.model_copy(update={"faults": faults})
+    return replace(built, spec=replace(built.spec, settings=settings))
 
 
 def _command(tape: Tape, name: str, otherwise: float) -> float:

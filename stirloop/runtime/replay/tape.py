@@ -1,4 +1,4 @@
-"""What happened to one loop, tick by tick, and the driver and pacer that play it back."""
+"""What happened to one loop, tick by tick, and the driver and executor that play it back."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -12,10 +12,10 @@ from stirloop.base.errors import InputError, unknown
 from stirloop.controllers.law import Sample
 from stirloop.data import Table
 from stirloop.drivers.interface import Demand, Outcome, Quality, Reading, Written
-from stirloop.runtime.loop.blueprint import measured
-from stirloop.runtime.loop.pacing import INTERRUPTED, TIMED_OUT, Lookout
 from stirloop.runtime.loop.rows import reading_column
+from stirloop.runtime.loop.spec import measured
 from stirloop.runtime.recording.reader import Store
+from stirloop.runtime.timing.executor import INTERRUPTED, TIMED_OUT, TripScan
 
 _QUALITIES = tuple(Quality)
 _AS_RECORDED = "as recorded"
@@ -67,7 +67,7 @@ class Tape:
         return results
 
 
-class TapePacer:
+class TapeExecutor:
     """Runs each job inline, and lets it run out of time exactly where the recorded one did."""
 
     def __init__(self, tape: Tape, law: int) -> None:
@@ -76,7 +76,7 @@ class TapePacer:
         self.cutoff = math.nan
 
     async def run(
-        self, job: Callable[[], None], sample: Sample, time: float, lookout: Lookout | None
+        self, job: Callable[[], None], sample: Sample, time: float, trip_scan: TripScan | None
     ) -> None:
         self.cutoff, self._questions = self._tape.get(self._column), 0
         if self.cutoff not in (TIMED_OUT, INTERRUPTED):

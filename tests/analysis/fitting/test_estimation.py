@@ -3,8 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from stirloop.analysis.fitting import Record, Request, build_records, fit, search
+from stirloop.analysis.fitting import search
+from stirloop.analysis.fitting.estimation import fit
+from stirloop.analysis.fitting.records import Record, build_records
 from stirloop.analysis.fitting.sensitivities import Simulator
+from stirloop.analysis.fitting.unknowns import Request
 from stirloop.base.document import Document
 from stirloop.base.errors import InputError
 from stirloop.data import read_table

@@ -55,7 +55,7 @@ def test_finds_the_peak_of_the_cold_feed_reactor():
     assert marks(curve, Mark.PEAK) == pytest.approx(np.array([[0.44379, 346.104]]), rel=1e-5)
     assert [end.output for end in curve.reachable] == pytest.approx([300, 346.104], rel=1e-5)
     assert {m.kind for m in curve.landmarks} == {Mark.LIMIT, Mark.PEAK}
-    zeros = [place.linear.zeros()[0].real for place in found.places]
+    zeros = [place.linear.zeros()[0].real for place in found.equilibria]
     assert zeros == pytest.approx([3.276, 4.944], rel=1e-3)
 
 

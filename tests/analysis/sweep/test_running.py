@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import stirloop
+from stirloop.analysis.outcome import run_case
 from stirloop.analysis.sweep import cluster, local
 from stirloop.analysis.sweep.cases import Sweep
-from stirloop.analysis.sweep.outcome import run_case
 from stirloop.runtime.sources import Sources
 
 SAMPLED = """

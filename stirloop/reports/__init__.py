@@ -1,0 +1,1 @@
+"""Results as sections of text, tables and figures, which the terminal and a page both show."""

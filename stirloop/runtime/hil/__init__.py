@@ -1,0 +1,1 @@
+"""Being the plant, behind a run file's own links."""

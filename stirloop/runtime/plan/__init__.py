@@ -1,0 +1,1 @@
+"""A run file becomes a checked plan, one way: text, settings, checks, plan."""

@@ -1,0 +1,1 @@
+"""When a loop ticks, and where its law computes."""
