@@ -19,10 +19,9 @@ _NOT_RUN = Result.REFUSED, Result.CRASHED
 def sweep_report(results: Results, files: Mapping[str, Path]) -> Report:
     sweep, counts, ranked = results.sweep, results.counts(), results.worst_first()
     done, planned = len(results.finished), len(sweep.cases)
-    how = f"a random sample with seed {sweep.seed}" if sweep.samples else "a grid"
     sections: list[Section] = [
         Text([f"Interrupted after {done} of {planned} cases."] * (done < planned), is_alert=True),
-        Text([f"{counts[Result.PASSED]} of {done} cases passed.", f"They are from {how}."]),
+        Text([f"{counts[Result.PASSED]} of {done} cases passed."]),
         _overview(results),
         Text([*_notable(results, ranked), "Wrote " + ", ".join(map(str, files.values()))]),
         Details(lambda: _details(results, ranked)),
@@ -66,10 +65,12 @@ def _notable(results: Results, ranked: list[tuple[Case, Outcome]]) -> Iterator[s
 
 
 def _details(results: Results, ranked: list[tuple[Case, Outcome]]) -> Iterator[Section]:
+    sweep = results.sweep
+    how = f"a random sample with seed {sweep.seed}" if sweep.samples else "a grid"
     if ranked:
         yield Heading("IAE against each varied key")
-        yield Text(["A dot is a case that passed, and a cross is one that did not."])
-        yield from (Figure(_figure(results, ranked, key)) for key in results.sweep.axes or [None])
+        yield Text([f"The cases are from {how}. A dot is one that passed, and a cross did not."])
+        yield from (Figure(_figure(results, ranked, key)) for key in sweep.axes or [None])
     unrun = [item for item in results.finished if item[1].result in _NOT_RUN]
     for title, cases in (("The worst cases", ranked), ("Cases that did not run", unrun)):
         if cases:
