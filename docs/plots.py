@@ -1,0 +1,256 @@
+"""Makes the manual's plots, by running its own examples and the shipped runs.
+
+    pip install -e ".[docs]"
+    python docs/plots.py [FOLDER]
+
+They go to docs/images, or to FOLDER. Lines differ by their dashes, so colour is never needed.
+"""
+
+import contextlib
+import csv
+import json
+import logging
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+import matplotlib as mpl
+import structlog
+from matplotlib.figure import Figure
+
+import stirloop
+
+DOCS = Path(__file__).resolve().parent
+BLUE, ORANGE, GREEN, GREY = "#0b5cad", "#c4540a", "#2b7a4b", "#555555"
+STYLE = {
+    "axes.grid": True,
+    "axes.prop_cycle": mpl.cycler(color=[BLUE, ORANGE, GREEN], linestyle=["-", "--", "-."]),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.formatter.useoffset": False,
+    "axes.xmargin": 0,
+    "font.size": 10,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "path.simplify_threshold": 0.3,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "stirloop",
+}
+GUIDE = {"color": GREY, "linestyle": ":", "linewidth": 1.2}
+HELD = {"drawstyle": "steps-post"}
+MINUTE, HOUR = 60, 3600
+
+
+def example(page, name):
+    """The text of the block that a page calls `name`."""
+    text = (DOCS / page).read_text("utf-8")
+    return re.search(rf"^```\w+\n(# {re.escape(name)}\n.*?)^```", text, re.M | re.S)[1]
+
+
+def shipped(name):
+    return next(DOCS.parent.glob(f"configs/**/{name}.toml")).read_text("utf-8")
+
+
+def simulate(text, **changes):
+    """The columns of a run file's one loop, with some of that loop's keys changed."""
+    tables = tomllib.loads(text)
+    [(name, loop)] = tables["loops"].items()
+    loop |= changes
+    return stirloop.Run(tables).simulate()[name]
+
+
+def command(line):
+    """What a command prints with --json."""
+    arguments = [sys.executable, "-m", "stirloop", *shlex.split(line), "--json"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(f"stirloop {line} failed:\n{done.stderr}")
+    return json.loads(done.stdout)
+
+
+def panels(across, *labels):
+    """A figure with one panel for each label, above a shared axis."""
+    figure = Figure(figsize=(7.5, 1.3 + 1.4 * len(labels)), layout="constrained")
+    axes = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
+    for panel, label in zip(axes, labels, strict=True):
+        panel.set_ylabel(label)
+    axes[-1].set_xlabel(across)
+    figure.align_ylabels()
+    return figure, *axes
+
+
+def draw(panel, loop, column, unit, label=None, **style):
+    panel.plot(loop["time_s"] / unit, loop[column], label=label, **style)
+
+
+def mark(panels, at, text):
+    for panel in panels:
+        panel.axvline(at, color=GREY, linewidth=0.8, linestyle="-")
+    panels[0].annotate(text, (at, 1.03), xycoords=("data", "axes fraction"), ha="center")
+
+
+def first_loop():
+    figure, output, jacket = panels("Time (min)", "Reactor T (K)", "Jacket Tj (K)")
+    loop = simulate(shipped("starter"))
+    draw(output, loop, "T", MINUTE, "reading")
+    draw(output, loop, "T.setpoint", MINUTE, "setpoint", **GUIDE)
+    draw(jacket, loop, "Tj", MINUTE, **HELD)
+    mark([output, jacket], 60, "the feed gets richer")
+    return figure
+
+
+def fit():
+    figure, output, jacket = panels("Time (min)", "Reactor T (K)", "Jacket Tj (K)")
+    Path("reactor_model.toml").write_text(example("tutorial.md", "reactor_model.toml"))
+    tables = tomllib.loads(example("tutorial.md", "steps.toml"))
+    test = stirloop.Run(tables).simulate()
+    test.export("steps.csv")
+    command("fit reactor_model.toml steps.csv --estimate k,cooling --output fitted.toml")
+    loop = test["temperature"]
+    dots = {"color": GREY, "linestyle": "", "marker": "o", "markersize": 4, "markevery": 4}
+    draw(output, loop, "T", MINUTE, "every 4th reading", fillstyle="none", **dots)
+    for label, model in ("fitted", "fitted.toml"), ("guessed", "reactor_model.toml"):
+        run = stirloop.Run(tables | {"model": model, "plant": {}})
+        draw(output, run.simulate()["temperature"], "T", MINUTE, f"{label} model")
+    draw(jacket, loop, "Tj", MINUTE, **HELD)
+    return figure
+
+
+def tuning():
+    figure, output, jacket = panels("Time (min)", "Reactor T (K)", "Jacket Tj (K)")
+    for time_constant in "3 min", "30 s", "8 min":
+        loop = simulate(example("how-to/tune-a-loop.md", "tune.toml"), time_constant=time_constant)
+        draw(output, loop, "T.true", MINUTE, f"time_constant {time_constant}")
+        draw(jacket, loop, "Tj", MINUTE)
+    output.axhline(340, label="setpoint", **GUIDE)
+    jacket.axhline(350, label="limit", **GUIDE)
+    return figure
+
+
+def output_limit():
+    figure, product, reactor, jacket = panels(
+        "Time (min)", "CA (mol/L)", "Reactor T (K)", "Jacket Tj (K)"
+    )
+    text = example("how-to/tune-a-loop.md", "limit.toml")
+    free = simulate(text, output_limits={})
+    for label, loop in ("with the limit", simulate(text)), ("without it", free):
+        draw(product, loop, "CA", MINUTE, label)
+        draw(reactor, loop, "T.true", MINUTE)
+        draw(jacket, loop, "Tj", MINUTE, **HELD)
+    product.axhline(loop["CA.setpoint"][0], label="setpoint", **GUIDE)
+    reactor.axhline(338, label="limit", **GUIDE)
+    return figure
+
+
+def kalman():
+    figure, feed, reactor = panels("Time (min)", "CA_feed (mol/L)", "CA (mol/L)")
+    loop = simulate(example("how-to/tune-a-loop.md", "kalman.toml"))
+    draw(feed, loop, "CA_feed.estimate", MINUTE, "estimate")
+    feed.plot([0, 60, 180], [2, 2.4, 2.4], label="true value", **HELD)
+    draw(reactor, loop, "CA.estimate", MINUTE)
+    draw(reactor, loop, "CA.true", MINUTE)
+    return figure
+
+
+def trip():
+    figure, output, jacket, mode = panels("Time (min)", "Reactor T (K)", "Jacket Tj (K)", "Mode")
+    loop = simulate(example("safety.md", "trip.toml"))
+    draw(output, loop, "T", MINUTE, "reading")
+    draw(output, loop, "T.setpoint", MINUTE, "setpoint")
+    output.axhline(345, label="trip", **GUIDE)
+    draw(jacket, loop, "Tj", MINUTE, "input", **HELD)
+    jacket.axhline(310, label="safe value", **GUIDE)
+    mode.plot(loop["time_s"] / MINUTE, [str(name) for name in loop["mode"]], **HELD)
+    return figure
+
+
+def anti_windup():
+    figure, output, feed = panels("Time (h)", "Substrate S (% w/v)", "Dilution rate D (1/h)")
+    for label, name in ("tracking integral", "valluri_a3"), ("plain integral", "valluri_a2"):
+        loop = simulate(shipped(name))
+        draw(output, loop, "S", HOUR, label)
+        feed.plot(loop["time_s"] / HOUR, loop["D"] * HOUR)
+    output.axhline(0.4, label="setpoint", **GUIDE)
+    feed.axhline(0.5, label="limit", **GUIDE)
+    feed.set_xlim(0, 2)
+    return figure
+
+
+def inverse_response():
+    figure, output, feed = panels("Time (h)", "Reactor T (K)", "Feed F (m³/h)")
+    for hours in 0.25, 0.6:
+        loop = simulate(shipped("kravaris_step"), gamma=[hours])
+        draw(output, loop, "T", HOUR, f"time constant {hours} h")
+        draw(feed, loop, "F", HOUR)
+    output.axhline(322, label="setpoint", **GUIDE)
+    feed.set_xlim(0, 4)
+    return figure
+
+
+def gramians():
+    figure, panel = panels("Size of the perturbation (share of the steady values)", "Measure")
+    result = command("analyze gramians cyclopentanol_cstr --output CB --output T --size 0.5")
+    sizes = [point["size"] for point in result["curve"]]
+    for key, path in ("phi_c", "input to state"), ("phi_o", "state to output"):
+        panel.plot(sizes, [point[key] for point in result["curve"]], label=f"{key}: {path}")
+    panel.axhline(0.1, label="mild below this", **GUIDE)
+    return figure
+
+
+def linear_control():
+    figure, panel = panels("Time (min)", "CA2 (mol/L)")
+    for step, name in (0.0042, "eker_tracked"), (0.0052, "eker_limit_cycle"):
+        loop = simulate(shipped(name))
+        draw(panel, loop, "CA2", MINUTE, f"step of {step}")
+    for number, setpoint in enumerate([0.0052927 + 0.0042, 0.0052927 + 0.0052]):
+        panel.axhline(setpoint, label=None if number else "setpoints", **GUIDE)
+    panel.set_xlim(0, 30)
+    return figure
+
+
+def sweep():
+    figure, panel = panels("The plant's cooling parameter (1/min)", "IAE of T (K min)")
+    command("sweep robustness --out sweep --jobs 1")
+    with Path("sweep/results.csv").open(encoding="utf-8") as file:
+        cases = list(csv.DictReader(file))
+    for variant, label, marker in (
+        ("nonlinear", "shortest_horizon", "o"),
+        ("linear", "imc", "x"),
+        ("pi", "pid", "^"),
+    ):
+        rows = [case for case in cases if case["variant"] == variant]
+        cooling = [float(row["plant.parameters.cooling"]) for row in rows]
+        errors = [float(row["iae.temperature.T"]) for row in rows]
+        panel.plot(cooling, errors, marker=marker, linestyle="", fillstyle="none", label=label)
+    panel.margins(x=0.04)
+    return figure
+
+
+PLOTS = (
+    *(first_loop, fit, tuning, output_limit, kalman, sweep),
+    *(trip, anti_windup, inverse_response, gramians, linear_control),
+)
+
+
+def main():
+    folder = Path(sys.argv[1]).resolve() if sys.argv[1:] else DOCS / "images"
+    folder.mkdir(exist_ok=True)
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
+    mpl.rcParams.update(STYLE)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for plot in PLOTS:
+            figure = plot()
+            for panel in figure.axes:
+                if panel.get_legend_handles_labels()[0]:
+                    panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
+            path = folder / f"{plot.__name__.replace('_', '-')}.svg"
+            figure.savefig(path, metadata={"Date": None, "Creator": None})
+            print(path)
+
+
+if __name__ == "__main__":
+    main()
