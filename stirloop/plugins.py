@@ -1,4 +1,7 @@
-"""What another package needs to add a law or a driver. docs/extending.md shows how."""
+"""What another package needs to add a law or a driver.
+
+See docs/how-to/add-a-law-or-driver.md.
+"""
 
 from stirloop.base.settings import Duration, Number, Positive, PositiveDuration
 from stirloop.controllers.law import Law, LawError

@@ -1,5 +1,6 @@
 """The work of `stirloop sweep`, apart from its options."""
 
+import threading
 from contextlib import ExitStack, closing
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +13,7 @@ from stirloop.analysis.sweep.local import run_locally, usable_cores
 from stirloop.analysis.sweep.results import Results
 from stirloop.base.errors import InputError, StirloopError
 from stirloop.base.files import cannot_create, unused_path
-from stirloop.cli.output import print_notes, progress_bar, show
+from stirloop.cli.output import out, print_notes, progress_bar, show
 from stirloop.cli.signals import on_stop_signals
 from stirloop.reports.html import write_page
 from stirloop.reports.sweep import sweep_report
@@ -45,7 +46,8 @@ def execute(
             raise cannot_create(folder, error) from None
         # A signal only sets a flag, so that nothing is cut short.
         asked: list[bool] = []
-        stack.enter_context(on_stop_signals(lambda: asked.append(True)))
+        if threading.current_thread() is threading.main_thread():
+            stack.enter_context(on_stop_signals(lambda: asked.append(True), ("SIGHUP", "SIGTERM")))
         finishing = (
             run_on_cluster(sweep, client, lambda: bool(asked))
             if client
@@ -65,4 +67,6 @@ def execute(
         report = sweep_report(results, files)
         write_page(report, files["plot"])
     show(report, as_json)
+    if not as_json:
+        out.print("Wrote " + ", ".join(map(str, files.values())))
     return bool(report.data["passed"])

@@ -116,7 +116,7 @@ def build_compensator(
     for setpoint in setpoints:
         compensator.check_setpoint(setpoint)
     knows_loads = settings.estimator == "measured" or settings.estimate
-    if estimator and setpoints and not (knows_loads and law.bears_ill_conditioning):
+    if estimator and setpoints and not (knows_loads and law.tolerates_ill_conditioning):
         _check_conditioning(design, setpoints[0])
     return compensator
 

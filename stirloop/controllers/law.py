@@ -142,8 +142,8 @@ class Law(ABC, Generic[SettingsT]):
 
     Settings: ClassVar[type[LawSettings]]
     diagnostic_names: ClassVar[tuple[str, ...]] = ()
-    bears_ill_conditioning: ClassVar[bool] = False
-    """Whether it does, once the estimator knows where a load acts."""
+    tolerates_ill_conditioning: ClassVar[bool] = False
+    """Whether it rejects a load on such a process, once the estimator knows where that acts."""
 
     def __init__(self, settings: SettingsT, design: Design, sample: Sample) -> None:
         self.settings = settings

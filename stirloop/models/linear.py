@@ -56,7 +56,7 @@ class LinearModel:
         return all(np.isfinite(part).all() for part in (self.a, self.b, self.c, self.d))
 
     def growth_time(self) -> float:
-        """In which an upset grows e-fold."""
+        """The time in which an upset grows e-fold."""
         return float(1 / self.poles().real.max()) if self.is_unstable() else np.inf
 
     def sampled(self, step: float) -> Array:
@@ -97,7 +97,7 @@ class LinearModel:
         return np.asarray(rate * top[finite] / bottom[finite], dtype=complex)
 
     def _right_half_plane(self, roots: Roots) -> Roots:
-        """Those whose real part is positive by more than rounding."""
+        """The roots whose real part is positive by more than rounding."""
         return np.extract(roots.real > 1e-9 * np.abs(self.poles()).max(), roots)
 
 

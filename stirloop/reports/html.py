@@ -57,8 +57,8 @@ def _html(section: Section) -> str:
             return _each("h2", [text])
         case Text(lines, is_alert):
             return _each("p", lines, ' class="warning"' * is_alert)
-        case Bullets(lead, items):
-            return f"{_each('p', [lead])}<ul>{_each('li', items)}</ul>"
+        case Bullets(lead, items, is_alert):
+            return f"{_html(Text([lead], is_alert))}<ul>{_each('li', items)}</ul>"
         case Table(header, rows):
             cells = [_each("th", header), *(_each("td", map(cell, row)) for row in rows)]
             return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"

@@ -17,6 +17,7 @@ class Text(NamedTuple):
 class Bullets(NamedTuple):
     lead: str
     items: Sequence[str]
+    is_alert: bool = False
 
 
 class Table(NamedTuple):

@@ -23,7 +23,7 @@ def sweep_report(results: Results, files: Mapping[str, Path]) -> Report:
         Text([f"Interrupted after {done} of {planned} cases."] * (done < planned), is_alert=True),
         Text([f"{counts[Result.PASSED]} of {done} cases passed."]),
         _overview(results),
-        Text([*_notable(results, ranked), "Wrote " + ", ".join(map(str, files.values()))]),
+        Text(list(_notable(results, ranked))),
         Details(lambda: _details(results, ranked)),
     ]
     data = {
@@ -67,9 +67,10 @@ def _notable(results: Results, ranked: list[tuple[Case, Outcome]]) -> Iterator[s
 def _details(results: Results, ranked: list[tuple[Case, Outcome]]) -> Iterator[Section]:
     sweep = results.sweep
     how = f"a random sample with seed {sweep.seed}" if sweep.samples else "a grid"
+    yield Text([f"The cases are from {how}."])
     if ranked:
         yield Heading("IAE against each varied key")
-        yield Text([f"The cases are from {how}. A dot is one that passed, and a cross did not."])
+        yield Text(["A dot is a case that passed, and a cross is one that did not."])
         yield from (Figure(_figure(results, ranked, key)) for key in sweep.axes or [None])
     unrun = [item for item in results.finished if item[1].result in _NOT_RUN]
     for title, cases in (("The worst cases", ranked), ("Cases that did not run", unrun)):

@@ -72,8 +72,8 @@ class Run:
 
     def __init__(self, tables: Mapping[str, Any] | Sources) -> None:
         self._plan = Plan(tables if isinstance(tables, Sources) else _sources(tables))
-        self._unused = build_for_checking(self._plan)
-        self.warnings = [text for _, text in run_warnings(self._plan, self._unused)]
+        self._prebuilt = build_for_checking(self._plan)
+        self.warnings = [text for _, text in run_warnings(self._plan, self._prebuilt)]
         """What the design checks found, short of refusing the run."""
         self._execution: PlantExecution | None = None
 
@@ -107,10 +107,10 @@ class Run:
         scratch = None if record else Path(tempfile.mkdtemp(prefix="stirloop-"))
         path = Path(record) if record else Path(scratch or "", "recording.sqlite")
         plant: PlantKind = "live" if self._plan.links and not simulate else "simulated"
-        store, unused, self._unused = None, self._unused, {}
+        store, prebuilt, self._prebuilt = None, self._prebuilt, {}
         try:
             self._execution = PlantExecution(
-                self._plan, path, plant, pace, durable=not scratch, unused=unused
+                self._plan, path, plant, pace, durable=not scratch, prebuilt=prebuilt
             )
             store = await self._execution.run()
         finally:

@@ -92,7 +92,7 @@ def operating_point(
 def single_loop_point(
     model: Model, inputs: Mapping[str, float | None], outputs: Sequence[str]
 ) -> OperatingPoint:
-    """Here the defaults are the first input, and the first output or else the last state."""
+    """The point of one loop: by default the first input, and the first output or last state."""
     outputs = outputs or model.output_names[len(model.states) :][:1] or model.state_names[-1:]
     return operating_point(model, inputs or dict.fromkeys(model.input_names[:1]), outputs)
 

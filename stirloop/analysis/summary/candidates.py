@@ -46,7 +46,9 @@ def candidates(study: Study) -> list[Candidate]:
     if table["law"] == "batch_target":  # no other law aims at the end of a batch
         tuning = {key: table[key] for key in table if key in law_keys(table["law"])}
         estimator = table.get("estimator", "model")
-        return [Candidate(table["law"], estimator, study.sample_time, tuning, study.pace.response)]
+        return [
+            Candidate(table["law"], estimator, study.sample_time, tuning, study.timing.response)
+        ]
     estimators = list(_estimators(study))
     # Needing every state measured is the last resort, unless the loop already has them.
     spare = [] if ("measured", ()) in estimators or process.deadtime else [("measured", ())]
@@ -73,7 +75,7 @@ def why_no_pi(study: Study) -> str:
 def pi_candidates(study: Study) -> list[Candidate]:
     found = []
     for slowed in () if why_no_pi(study) else _slowings(study):
-        response = study.pace.response * slowed
+        response = study.timing.response * slowed
         sample_time = round_down(max(response / _SAMPLES_PER_LAG, 1e-3))
         if pairs := tune_pi(study.process, response, sample_time):
             tunings = {
@@ -132,7 +134,7 @@ def _estimators(study: Study) -> Iterator[tuple[str, tuple[str, ...]]]:
 
 def _tuned(study: Study, law: str, estimator: str, slowed: float) -> Candidate:
     process = study.process
-    order, lag = process.order, time_constant(process, study.pace.response * slowed)
+    order, lag = process.order, time_constant(process, study.timing.response * slowed)
     if law != "nonlinear_dmc":
         sample_time = round_down(lag / order / _SAMPLES_PER_LAG)
         tuning: dict[str, Any] = {"time_constant": written(lag)}

@@ -189,7 +189,7 @@ class Draft:
                 if study.process.is_large and not candidate.pairs
                 else _MOST_TICKS
             )
-            slow = min(_SLOW_MODES * study.pace.slowest, ticks * candidate.sample_time)
+            slow = min(_SLOW_MODES * study.timing.slowest, ticks * candidate.sample_time)
             needs.append(stretch * max(fast, slow))
         if "stop_when" in self.tables and self.is_batch:
             needs.append(4 * _MOST_TICKS * min(item.sample_time for item in self.chosen.values()))

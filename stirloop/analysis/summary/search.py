@@ -45,7 +45,7 @@ class Attempt:
 
         def error(attempt: Attempt, name: str) -> float:
             # An error within the band for one response time counts as none.
-            least = self.draft.band(study, name, {}) * study.pace.response
+            least = self.draft.band(study, name, {}) * study.timing.response
             return least + sum(t.iae[name] for t in attempt.trials if not t.upset.adds_noise)
 
         ratios = [error(self, name) / error(other, name) for name in study.process.outputs]

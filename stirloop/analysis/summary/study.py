@@ -31,7 +31,7 @@ class Study:
     """As the user has it, but knowing the simulated plant's deadtimes."""
     sample_time: float
     process: Process
-    pace: ResponseTime
+    timing: ResponseTime
     measures: Nonlinearity
     last_change: float
     """When the setpoints reach their final values, in seconds."""
@@ -42,7 +42,7 @@ class Study:
     @cached_property
     def swings(self) -> dict[str, float]:
         """For each of the model's outputs, how far the inputs can move it."""
-        return self.process.swings(self.pace.unhurried)
+        return self.process.swings(self.timing.unhurried)
 
     @property
     def needs_planning(self) -> str:
@@ -111,11 +111,11 @@ def study_loop(plan: Plan, loop: LoopSpec, model: Model) -> Study:
     process = Process(model, inputs, outputs, loop.limits, setpoints, deadtime)
     disturbed = frozenset(name for event in plan.settings.events for name in event.plant)
     # A load is best met at once, but a design is no quicker than the file's own sampling.
-    pace = choose_response_time(
+    timing = choose_response_time(
         process, settings.sample_time + deadtime if disturbed else math.inf, plan.settings.duration
     )
-    measures = measure(process, time_constant(process, pace.response))
-    findings = process, pace, measures, last_change, limited_outputs(settings), disturbed
+    measures = measure(process, time_constant(process, timing.response))
+    findings = process, timing, measures, last_change, limited_outputs(settings), disturbed
     return Study(loop.name, table, settings.sample_time, *findings)
 
 

@@ -28,7 +28,7 @@ def set_(
     ] = None,
     tuning: Annotated[list[str] | None, _many("KEY=VALUE", "One of the law's own keys.")] = None,
     force: Annotated[
-        bool, typer.Option("--force", help="Apply a change that would be refused as a slip.")
+        bool, typer.Option("--force", help="Apply a change that would be refused as implausible.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:

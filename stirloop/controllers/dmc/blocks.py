@@ -10,7 +10,7 @@ from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.dmc.tuning import ramp_samples
 from stirloop.controllers.limits import InputLimits
 
-_SPREAD_MOVES, _FEWEST_MOVES, _LONGEST_RAMP = 10, 5, 20
+_SPREAD_MOVES, _FEWEST_MOVES, _MOST_RAMP_MOVES = 10, 5, 20
 
 
 def move_blocks(
@@ -42,7 +42,7 @@ def _spread(horizon: int, limits: Sequence[InputLimits]) -> list[int]:
     An input with a rate limit needs a move at each sample for as long as it may ramp.
     """
     last = max(horizon // 2, 1)
-    ramp = min(ramp_samples(limits), _LONGEST_RAMP, last)
+    ramp = min(ramp_samples(limits), _MOST_RAMP_MOVES, last)
     starts = {*range(max(ramp, _FEWEST_MOVES - 1) + (horizon < 2 * _FEWEST_MOVES))}
     starts.update(np.rint(np.geomspace(1, last, _SPREAD_MOVES - 1)).astype(int).tolist())
     return sorted(start for start in starts if start < horizon)

@@ -40,7 +40,8 @@ class LinearDmc(NonlinearDmc):
     """
 
     Settings = LinearDmcSettings
-    bears_ill_conditioning, _CONVEX = False, True
+    tolerates_ill_conditioning = False
+    _CONVEX = True
 
     def __init__(self, settings: Any, design: Design, sample: Sample) -> None:
         if settings.step_size:

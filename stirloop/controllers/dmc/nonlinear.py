@@ -43,7 +43,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
 
     Settings: ClassVar[type[DmcSettings]] = NonlinearDmcSettings
     diagnostic_names = ("iterations", "spectral_radius", "gave_way")
-    bears_ill_conditioning: ClassVar[bool] = True
+    tolerates_ill_conditioning: ClassVar[bool] = True
     _CONVEX = False
 
     def __init__(self, settings: NonlinearDmcSettings, design: Design, sample: Sample) -> None:

@@ -81,7 +81,9 @@ class ExtendedKalmanFilter(Corrected):
         slowest = max([*design.deadtime, *settings.interval.values(), 0.0])
         self._offset_share = 1 / (10 + 3 * slowest / design.sample_time)
         self.memory |= {"vector": self._vector, "covariance": self._covariance}
-        self.memory |= {f"corrections{i}": past.corrections for i, past in self._delayed.items()}
+        self.memory |= {
+            f"corrections{i}": delayed.corrections for i, delayed in self._delayed.items()
+        }
 
     def start(self) -> None:
         self._vector.fill(np.nan)  # `_correct_state` then takes the starting state
@@ -109,7 +111,7 @@ class ExtendedKalmanFilter(Corrected):
         self._vector[:states] = self._model.state
 
     def history(self, *, thinned: bool) -> dict[str, Any]:
-        nodes = {str(index): list(past.nodes) for index, past in self._delayed.items()}
+        nodes = {str(index): list(delayed.nodes) for index, delayed in self._delayed.items()}
         return super().history(thinned=thinned) | {"nodes": nodes}
 
     def restore_history(self, saved: Mapping[str, Any]) -> None:
@@ -117,8 +119,8 @@ class ExtendedKalmanFilter(Corrected):
         if saved["nodes"].keys() == set(
             map(str, self._delayed)
         ):  # or its vector did not fit either
-            for index, past in self._delayed.items():
-                past.nodes = deque((t, at) for t, at in saved["nodes"][str(index)])
+            for index, delayed in self._delayed.items():
+                delayed.nodes = deque((t, at) for t, at in saved["nodes"][str(index)])
 
     def _correct_state(self) -> None:
         sample, vector, count = self._sample, self._vector, self._count
@@ -127,8 +129,8 @@ class ExtendedKalmanFilter(Corrected):
         self._unpack()
         outputs, slopes = self._sense()
         linearised_at = vector[:count].copy()
-        for index, past in self._delayed.items():
-            if (place := past.claim(sample.time)) is not None:
+        for index, delayed in self._delayed.items():
+            if (place := delayed.claim(sample.time)) is not None:
                 vector[place] = outputs[index]
                 self._covariance[place] = slopes[index] @ self._covariance[:count]
                 self._covariance[:, place] = self._covariance[:, :count] @ slopes[index]
@@ -150,8 +152,8 @@ class ExtendedKalmanFilter(Corrected):
         sample, states = self._sample, len(self._prior)
         estimate = self._vector[: self._count]
         np.clip(estimate, self._low, self._high, out=estimate)
-        for past in self._delayed.values():
-            estimate = np.clip(estimate - past.withheld(sample.time), self._low, self._high)
+        for delayed in self._delayed.values():
+            estimate = np.clip(estimate - delayed.withheld(sample.time), self._low, self._high)
         sample.state[:], sample.parameters[self._estimated] = estimate[:states], estimate[states:]
 
     def _update(self, row: Array, innovation: float, noise: float) -> Array:
@@ -170,8 +172,8 @@ class ExtendedKalmanFilter(Corrected):
         self._vector[:count] = np.concatenate([sample.state, sample.parameters[self._estimated]])
         self._covariance.fill(0.0)
         self._covariance[:count, :count] = np.diag(np.square(_INITIAL_ERROR * self._scales))
-        for past in self._delayed.values():
-            past.clear()
+        for delayed in self._delayed.values():
+            delayed.clear()
 
     def _unpack(self) -> None:
         states = len(self._prior)

@@ -127,7 +127,7 @@ def reasons(summary: Summary, study: Study) -> Iterator[str]:
     if chosen.law == "batch_target":
         yield "The tuning and the sample time are the file's own."
         return
-    why = f"about {study.pace.why}"
+    why = f"about {study.timing.why}"
     if chosen.slowed != 1:
         why = f"{'slower' if chosen.slowed > 1 else 'faster'} than the first choice, which failed"
     yield f"The response time, {format_duration(chosen.response)}, is {why}."

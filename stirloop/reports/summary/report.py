@@ -51,7 +51,7 @@ def _sections(summary: Summary, run_file: str | None) -> Iterator[Section]:
         yield Bullets("Tried and rejected:", list(_rejections(summary)))
     for study in summary.studies:
         reasons = list(recommendation.reasons(summary, study))
-        yield Bullets(recommendation.verdict(summary, study), reasons)
+        yield Bullets(recommendation.verdict(summary, study), reasons, is_alert=not run_file)
     if run_file:
         yield Details(lambda: (Figure(_response(summary, item)) for item in summary.studies))
         rows = [

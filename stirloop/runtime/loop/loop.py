@@ -208,9 +208,9 @@ class Loop:
         # The first tick may be a whole sample away, and another crash may come before it.
         self._save(saved)
 
-    def accept(self, prepared: CheckedChange) -> None:
+    def accept(self, checked: CheckedChange) -> None:
         """Queue a change for the next tick. Raises InputError if another has made it unfit."""
-        self.orders.accept(prepared)
+        self.orders.accept(checked)
         self._save_orders()
 
     def safe_demands(self, time: float) -> list[Demand]:

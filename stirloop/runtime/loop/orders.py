@@ -26,7 +26,7 @@ class Orders:
         self,
         built: BuiltLoop,
         manual: Mapping[str, float],
-        logic: ModeLogic,
+        modes: ModeLogic,
         live: bool,
         journal: Journal,
     ) -> None:
@@ -44,11 +44,11 @@ class Orders:
         self._given = set(manual)
         """The inputs whose manual value was given, and not merely found."""
         self._from_file = bool(manual)
-        self._modes: list[Mode] = []
+        self._asked: list[Mode] = []
         self._setpoints, self._limiter = built.setpoints, built.limiter
         self._file_schedules = dict(built.setpoints.schedules)
         self._compensator = built.compensators[0]
-        self._logic, self._live, self._journal = logic, live, journal
+        self._modes, self._live, self._journal = modes, live, journal
         self._note_limits()
 
     def planned(self) -> Configuration:
@@ -64,19 +64,19 @@ class Orders:
     def prepare(self, table: Mapping[str, Any], source: str) -> CheckedChange:
         """Check a change. With a setpoint or a tuning, that can take long."""
         compensator = self._compensator
-        prepared = prepare(table, source, self.planned(), compensator)[0]
-        if prepared.change.setpoint or prepared.law:
+        checked = prepare(table, source, self.planned(), compensator)[0]
+        if checked.change.setpoint or checked.law:
             coming = Setpoints(self._setpoints.schedules)
-            coming.change(prepared.change.setpoint, self._journal.time)
+            coming.change(checked.change.setpoint, self._journal.time)
             for setpoint in coming.corners():
-                compensator.check_setpoint(setpoint, prepared.law)
-        return prepared
+                compensator.check_setpoint(setpoint, checked.law)
+        return checked
 
-    def accept(self, prepared: CheckedChange) -> None:
-        self.planned().after(prepared.change, self._compensator)
+    def accept(self, checked: CheckedChange) -> None:
+        self.planned().after(checked.change, self._compensator)
         self.refusal = ""
-        self.modes_accepted += bool(prepared.change.mode)
-        self.pending.append(prepared)
+        self.modes_accepted += bool(checked.change.mode)
+        self.pending.append(checked)
 
     def take(self, time: float) -> bool:
         """Make the changes that are due. True if there were any, an outer loop's aside."""
@@ -94,15 +94,15 @@ class Orders:
     def take_at_stop(self, time: float) -> bool:
         """No law's code may come before the safe values, so a tuning waits on for a restart."""
         waiting, self.pending = self.pending, deque()
-        for prepared in waiting:
-            self._make(prepared.without("tuning"), time, at_stop=True)
-            if prepared.law:
-                self.pending.append(prepared.without(*(prepared.table.keys() - {"tuning"})))
+        for checked in waiting:
+            self._make(checked.without("tuning"), time, at_stop=True)
+            if checked.law:
+                self.pending.append(checked.without(*(checked.table.keys() - {"tuning"})))
         return bool(waiting)
 
     def modes_asked(self) -> list[Mode]:
         """Since the last call."""
-        modes, self._modes = self._modes, []
+        modes, self._asked = self._asked, []
         return modes
 
     def manual_values(self, found: list[float]) -> list[float]:
@@ -157,31 +157,31 @@ class Orders:
             except InputError as error:
                 self._refuse(str(error))
 
-    def _make(self, prepared: CheckedChange, time: float, **notes: bool) -> None:
-        source, logic = prepared.source, self._logic
+    def _make(self, checked: CheckedChange, time: float, **notes: bool) -> None:
+        source, modes = checked.source, self._modes
         # In simulation and HIL, a file's events play the operator.
         by_person = source not in (FIRST_START, FAILED_RESUME) and (
             source != EVENT or not self._live
         )
-        if prepared.change.mode and source == EVENT and needs_person(logic.state):
-            prepared = self._without_person(prepared)
-        if not (table := plain(prepared.table)):
+        if checked.change.mode and source == EVENT and needs_person(modes.state):
+            checked = self._without_operator(checked)
+        if not (table := plain(checked.table)):
             return
         try:
-            self.configuration.after(prepared.change, self._compensator)
+            self.configuration.after(checked.change, self._compensator)
         except InputError as error:  # another change has come between its check and now
             self._refuse(str(error))
             return
         text = f"{source} changed {', '.join(table)}: {table}"
         self._journal.announce("change", text, source=source, change=table, **notes)
-        self._apply(prepared, time)
-        if prepared.change.mode:
-            self._modes.append(mode := Mode(prepared.change.mode))
-            logic.order(mode, by_person)
+        self._apply(checked, time)
+        if checked.change.mode:
+            self._asked.append(mode := Mode(checked.change.mode))
+            modes.order(mode, by_person)
         if source == FAILED_RESUME:
-            logic.await_person()
+            modes.await_person()
 
-    def _without_person(self, event: CheckedChange) -> CheckedChange:
+    def _without_operator(self, event: CheckedChange) -> CheckedChange:
         """An event that asks for a mode where only a person may."""
         restarted = Kind.RESTART in self._journal.alarms
         cause = "a restart that could not resume" if restarted else "a trip"
@@ -196,8 +196,8 @@ class Orders:
         self.refusal = why
         self._journal.announce("refused", f"change refused: {why}", serious=True)
 
-    def _apply(self, prepared: CheckedChange, time: float) -> None:
-        change, before = prepared.change, self.configuration
+    def _apply(self, checked: CheckedChange, time: float) -> None:
+        change, before = checked.change, self.configuration
         self.configuration = now = before.after(change, self._compensator)
         if change.setpoint:
             self._setpoints.change(change.setpoint, time)
@@ -207,10 +207,10 @@ class Orders:
             for name, limits in zip(now.inputs, now.limits, strict=True):
                 if name in self.manual:  # or it would come back when the limit is lifted
                     self.manual[name] = min(max(self.manual[name], limits.low), limits.high)
-        if prepared.law:
+        if checked.law:
             # An event's law was built before the run, and knows no tuning that came live.
-            self.configuration = replace(now, table=prepared.law_table)
-            self._compensator.replace_law(prepared.law)
+            self.configuration = replace(now, table=checked.law_table)
+            self._compensator.replace_law(checked.law)
         if change.mode and change.mode != before.mode:
             self._forget_manual()
         if change.manual:

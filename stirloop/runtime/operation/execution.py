@@ -20,7 +20,7 @@ from stirloop.runtime.recording.writer import Recorder
 
 
 class Execution(ABC):
-    """It is a `PlantExecution` or a `Replay`. Its methods belong on the event loop that runs it."""
+    """A run in progress, on a plant or replayed. Use it only on the event loop that runs it."""
 
     recorder: Recorder
 

@@ -58,13 +58,13 @@ class LiveChanges:
             raise InputError(message, "setpoint")
         seen, taken = _history(loop), list[str]()
 
-        def accept(prepared: CheckedChange) -> None:
+        def accept(checked: CheckedChange) -> None:
             if not self._is_running():
                 raise InputError("the run has ended")
             if change.mode and not taken and _history(loop) != seen:
                 message = "a trip or another mode came while this was being checked; ask again"
                 raise InputError(message, "mode")
-            loop.accept(prepared.without(*taken))
+            loop.accept(checked.without(*taken))
 
         designing = asyncio.create_task(self._design(loop, table, source, force, accept))
         try:
@@ -97,12 +97,12 @@ class LiveChanges:
             async with self._designing:
                 design.warnings.clear()
                 design.runaways.clear()
-                prepared = await asyncio.get_running_loop().run_in_executor(
+                checked = await asyncio.get_running_loop().run_in_executor(
                     _Daemons(), loop.orders.prepare, table, source
                 )
                 if retunes and design.runaways and not force:
                     raise InputError(f"{min(design.runaways)}; {_FORCE}", "tuning")
-                accept(prepared)
+                accept(checked)
                 return list(design.warnings)
         finally:
             self._tunings -= retunes

@@ -24,7 +24,7 @@ def identity(run_file: Path) -> str:
 
 @contextlib.contextmanager
 def run_lock(run_file: Path, tries: int = 1) -> Iterator[None]:
-    """`status` holds it for an instant, to learn whether it is free; a run `tries` again."""
+    """`status` holds the lock for an instant, to learn whether it is free; a run `tries` again."""
     hold = _hold_name if sys.platform == "linux" else _hold_file
     with contextlib.ExitStack() as held:
         for _ in range(tries):

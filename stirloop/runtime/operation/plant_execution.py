@@ -51,7 +51,7 @@ class PlantExecution(Execution):
     """Making one does all the slow work of design and compiling. `run` can be awaited once.
 
     `speed` is by default the file's, and infinite with a served plant means lockstep. `resume` is
-    a recording, or True for the file's last one. Loops that were built and are `unused` save time.
+    a recording, or True for the file's last one. Loops that are `prebuilt` save time.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class PlantExecution(Execution):
         *,
         resume: Path | bool = False,
         durable: bool = True,
-        unused: Mapping[str, BuiltLoop] = {},
+        prebuilt: Mapping[str, BuiltLoop] = {},
     ) -> None:
         super().__init__(plan, plant, _speed(plan, plant, speed))
         self._record, self._resume, self._durable = record, resume, durable
@@ -94,7 +94,9 @@ class PlantExecution(Execution):
                 )
         self._simulated = plan.plant(self.speed) if self.plant != "live" else None
         self._modes = plan.first_modes(over_links=plant == "live")
-        self._built = build_loops(plan, self._modes, simulated=plant == "simulated", unused=unused)
+        self._built = build_loops(
+            plan, self._modes, simulated=plant == "simulated", prebuilt=prebuilt
+        )
 
     def stop(self) -> None:
         self._stopping.set()

@@ -31,17 +31,19 @@ def build_loops(
     simulated: bool,
     has_truth: bool = False,
     recorded: Mapping[str, Collection[str]] = {},
-    unused: Mapping[str, BuiltLoop] = {},
+    prebuilt: Mapping[str, BuiltLoop] = {},
 ) -> dict[str, BuiltLoop]:
-    """Each starts in its `modes`. A loop that was built before and is `unused` is taken over.
+    """Each starts in its `modes`. A `prebuilt` loop must not have run yet.
 
     A simulated plant `has_truth` to record. In a replay, only `recorded` signals can be read.
     """
     problems, loops = Problems(), {}
     for name, mode in modes.items():
         with problems.under():
-            fits = name in unused and unused[name].configuration.mode == mode
-            loops[name] = unused[name] if fits else build_loop(plan, name, mode, recorded.get(name))
+            fits = name in prebuilt and prebuilt[name].configuration.mode == mode
+            loops[name] = (
+                prebuilt[name] if fits else build_loop(plan, name, mode, recorded.get(name))
+            )
     problems.raise_any()
     with plan.sources.document.locating():
         for built in loops.values():
@@ -77,8 +79,8 @@ def build_loop(
         scheduled, planned, stop_when = [], configuration, None
         for item in spec.changes:
             with problems.under(item.key):
-                prepared, planned = prepare(item.table, "event", planned, compensators[0])
-                scheduled.append((item.time, prepared))
+                checked, planned = prepare(item.table, "event", planned, compensators[0])
+                scheduled.append((item.time, checked))
         with problems.under("stop_when"):
             stop_when = _condition(plan, spec, spec.stop_when) if spec.stop_when else None
         problems.raise_any()

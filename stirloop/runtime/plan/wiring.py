@@ -29,9 +29,9 @@ class Wiring(NamedTuple):
 
 def wire(run: ParsedRun, event_tables: Sequence[Mapping[str, Any]]) -> Wiring:
     problems = Problems()
-    written, follows, cascades = _chain(run.loops, problems)
+    written, follows, cascades = _connect_loops(run.loops, problems)
     inputs = written.union(run.model.input_names if run.model else ())
-    link_of = _carriers(run.links, inputs, written, problems)
+    link_of = _links_of_signals(run.links, inputs, written, problems)
     changes = _schedules(run, event_tables, problems)
     if run.model:
         check_tags(run.links, [run.model, *(loop.model for loop in run.loops.values())], problems)
@@ -80,7 +80,7 @@ def loop_for(loops: Mapping[str, ParsedLoop | LoopSpec], name: str | None, chang
     raise InputError(f"is required; the loops are {', '.join(loops) or 'missing'}", "loop")
 
 
-def _chain(
+def _connect_loops(
     loops: Mapping[str, ParsedLoop], problems: Problems
 ) -> tuple[set[str], dict[str, list[str]], _Cascades]:
     """The inputs that are written to the plant, the loops that feed each, and the cascades."""
@@ -120,7 +120,7 @@ def _add_cascade(
         raise InputError("these loops set one another's setpoints in a circle", "cascade")
 
 
-def _carriers(
+def _links_of_signals(
     links: Links, inputs: set[str], written: set[str], problems: Problems
 ) -> dict[str, str]:
     link_of: dict[str, str] = {}

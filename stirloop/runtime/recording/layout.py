@@ -1,4 +1,4 @@
-"""The recording format. docs/recording.md describes it for other readers."""
+"""The recording format. docs/reference/recordings.md describes it for other readers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -96,7 +96,7 @@ def test_a_compiler_does_not_change_the_result(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize("period", ["1s", "3s"])
 def test_the_board_fits_measured_steps(cli, period):
     if "STIRLOOP_DATA" not in os.environ:
-        pytest.skip("set STIRLOOP_DATA to a folder with the records named in docs/fitting.md")
+        pytest.skip("set STIRLOOP_DATA to a folder with the records of docs/reference/analysis.md")
     data = Path(os.environ["STIRLOOP_DATA"], f"tclab_two_heater_steps_{period}.csv")
     columns = [
         f"--column={s}{i}={h} {i}" for s, h in (("Q", "heater"), ("T", "temperature")) for i in "12"

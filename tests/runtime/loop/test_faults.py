@@ -1,4 +1,4 @@
-"""Each row of the table in docs/safety.md, on the virtual clock."""
+"""Each row of the table in docs/reference/faults.md, on the virtual clock."""
 
 import math
 
