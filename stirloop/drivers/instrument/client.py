@@ -29,10 +29,8 @@ class InstrumentClient(Transport):
         self._queries = {p.name: query for p in points if (query := Phrase.query(p.tag, profile))}
         self._commands = {p.name: form for p in points if (form := Phrase.command(p.tag, profile))}
         self._readbacks = {p.signal: p.name for p in points if p.name != p.signal}
-        self._echoes: bool | None = None
 
     async def connect(self) -> None:
-        self._echoes = self._profile.echo or None
         await self._line.open()
 
     async def close(self) -> None:
@@ -116,21 +114,17 @@ class InstrumentClient(Transport):
         return await self._demotion.ask(name, ask, ask)
 
     def _await_echo(self, sent: bytes, heard: bytes) -> bool | None:
-        return True if not self._echoes or sent in heard else None
+        return True if not self._line.echoes or sent in heard else None
 
     def _parse(
         self, phrase: Phrase, sent: bytes, is_query: bool, heard: bytes
     ) -> Number | str | None:
         # Once queries have come back without an echo, a repeated command is the instrument's.
-        if is_query or self._echoes is not False:
-            _, echo, after_echo = heard.partition(sent)
-            if echo:
-                self._echoes, heard = True, after_echo
-            elif self._echoes:
-                return None
+        if is_query or self._line.echoes is not False:
+            heard = self._line.after_echo(sent, heard)
         reply = phrase.parse(heard)
         if reply is not None and is_query:
-            self._echoes = bool(self._echoes)
+            self._line.echoes = bool(self._line.echoes)
         return reply
 
 

@@ -56,17 +56,15 @@ class RtuChannel:
     def __init__(self, port: str, settings: LineSettings, timeout: float) -> None:
         self._line = SerialLine(port, settings, timeout)
         self._settings = settings
-        self._echoes: bool | None = None
 
     async def open(self) -> None:
-        self._echoes = self._settings.echo or None  # it may be another adapter now
         await self._line.open()
 
     async def close(self) -> None:
         await self._line.close()
 
     async def exchange(self, request: Request, patience: float) -> bytes:
-        if self._echoes is None and request.pdu == request.reply_start:
+        if self._line.echoes is None and request.pdu == request.reply_start:
             # Its acknowledgement would look like its echo. A read shows whether there is one.
             try:
                 await self.exchange(messages.harmless(request), patience)
@@ -79,12 +77,8 @@ class RtuChannel:
         return await self._line.exchange(Exchange(frame, parse, patience, gap, request.unit))
 
     def _parse(self, request: Request, sent: bytes, heard: bytes) -> bytes | None:
-        if self._echoes or request.pdu != request.reply_start:
-            _, echo, after_echo = heard.partition(sent)
-            if echo:
-                self._echoes, heard = True, after_echo
-            elif self._echoes:
-                return None
+        if self._line.echoes or request.pdu != request.reply_start:
+            heard = self._line.after_echo(sent, heard)
         found = _find_frame(heard, _REPLIES, [request.unit])
         if found is None:
             return None
@@ -93,7 +87,7 @@ class RtuChannel:
         request.verify(request.unit, reply)
         if len(heard) - end >= _SHORTEST_FRAME:  # two replies, and at most one is right
             raise WrongReplyError
-        self._echoes = bool(self._echoes)
+        self._line.echoes = bool(self._line.echoes)
         return reply
 
 

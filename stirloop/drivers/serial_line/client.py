@@ -48,6 +48,8 @@ class SerialLine:
     """
 
     def __init__(self, name: str, line: LineSettings, timeout: float) -> None:
+        self.echoes: bool | None = None
+        """Whether the adapter hears what it sends; None until a reply has shown that."""
         self._name = name
         self._line = line
         self._timeout = timeout
@@ -60,6 +62,7 @@ class SerialLine:
         self._answered_late: set[bytes] = set()
 
     async def open(self) -> None:
+        self.echoes = self._line.echo or None  # it may be another adapter now
         self._worker = worker = ThreadPoolExecutor(1, "stirloop-serial")
         opening = worker.submit(self._open)
         if not await _finishes(opening, max(self._timeout, 2.0)):
@@ -85,6 +88,14 @@ class SerialLine:
         if job.done():
             return job.result()
         raise NoReplyError if exchange.is_sent else LineBusyError
+
+    def after_echo(self, sent: bytes, heard: bytes) -> bytes:
+        """What was heard after the echo of `sent`. Empty while an echo is still due."""
+        _, echo, rest = heard.partition(sent)
+        if echo:
+            self.echoes = True
+            return rest
+        return b"" if self.echoes else heard
 
     def _open(self) -> None:
         self._port = SerialPort(self._name, self._line, self._timeout)
