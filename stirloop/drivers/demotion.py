@@ -4,14 +4,15 @@ import asyncio
 import contextlib
 import math
 import time
+from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-from stirloop.drivers.interface import Outcome
+from stirloop.drivers.interface import Outcome, Written
 from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
-from stirloop.drivers.transport import LinkError
+from stirloop.drivers.transport import LinkError, Transport
 
 T = TypeVar("T")
 
@@ -102,3 +103,26 @@ class AutoDemotion:
         record.silences = 0
         record.fastest = min(record.fastest, time.monotonic() - start)
         return reply
+
+
+class DemotingTransport(Transport):
+    """A client with one request for each write, whose silent devices are demoted."""
+
+    def __init__(self, timeout: float) -> None:
+        self._demotion = AutoDemotion(timeout)
+
+    async def forget_silences(self) -> None:
+        await self._demotion.reset()
+
+    async def write(self, values: Mapping[str, float]) -> list[Written]:
+        outcomes = []
+        for name, raw in values.items():
+            try:
+                outcomes.append(await self._write_one(name, raw))
+            except RequestError as error:
+                outcomes.append(error.written)
+        return outcomes
+
+    @abstractmethod
+    async def _write_one(self, name: str, raw: float) -> Written:
+        """May raise RequestError, which does not stop the writes after it."""

@@ -51,6 +51,9 @@ class Written(NamedTuple):
     """What the plant now has, after rounding or a deadband, if the outcome is APPLIED."""
 
 
+APPLIED = Written(Outcome.APPLIED)
+
+
 class Driver(Protocol):
     """Trouble with the plant comes back as qualities and outcomes, never as an exception.
 

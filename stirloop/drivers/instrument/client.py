@@ -1,31 +1,26 @@
 """The client of a line instrument."""
 
-from collections.abc import Mapping
 from functools import partial
 
-from stirloop.drivers.demotion import AutoDemotion
+from stirloop.drivers.demotion import DemotingTransport
 from stirloop.drivers.instrument.phrase import Phrase
 from stirloop.drivers.instrument.profile import Profile
 from stirloop.drivers.instrument.tag import InstrumentTag
 from stirloop.drivers.instrument.template import Number
-from stirloop.drivers.interface import Outcome, Reading, Written, bad
+from stirloop.drivers.interface import APPLIED, Outcome, Reading, Written, bad
 from stirloop.drivers.request_errors import NoReplyError, RequestError
 from stirloop.drivers.serial_line.client import Exchange, SerialLine
 from stirloop.drivers.tags import Point
-from stirloop.drivers.transport import Transport
-
-_APPLIED = Written(Outcome.APPLIED)
 
 
-class InstrumentClient(Transport):
+class InstrumentClient(DemotingTransport):
     def __init__(
         self, port: str, profile: Profile, points: list[Point[InstrumentTag]], timeout: float
     ) -> None:
+        super().__init__(timeout)
         self._profile = profile
         self._timeout = timeout
         self._line = SerialLine(port, profile, timeout)
-        # An instrument ignores a query that it does not know, so each counts as a device.
-        self._demotion = AutoDemotion(timeout)
         self._queries = {p.name: query for p in points if (query := Phrase.query(p.tag, profile))}
         self._commands = {p.name: form for p in points if (form := Phrase.command(p.tag, profile))}
         self._readbacks = {p.signal: p.name for p in points if p.name != p.signal}
@@ -36,9 +31,6 @@ class InstrumentClient(Transport):
     async def close(self) -> None:
         await self._demotion.reset()
         await self._line.close()
-
-    async def forget_silences(self) -> None:
-        await self._demotion.reset()
 
     def quantise(self, name: str, raw: float) -> float:
         return self._commands[name].request.quantise(raw)
@@ -56,15 +48,6 @@ class InstrumentClient(Transport):
                 readings[name] = bad(str(error))
         return [readings[name] for name in names]
 
-    async def write(self, values: Mapping[str, float]) -> list[Written]:
-        outcomes = []
-        for name, raw in values.items():
-            try:
-                outcomes.append(await self._set(name, raw))
-            except RequestError as error:
-                outcomes.append(error.written)
-        return outcomes
-
     async def _read(self, name: str) -> Reading:
         if name not in self._queries:  # it is only written; its readback stands in for it
             readback = self._readbacks.get(name)
@@ -72,7 +55,7 @@ class InstrumentClient(Transport):
         reply = await self._query(name)
         return bad(_fault(reply)) if isinstance(reply, str) else Reading(reply.value)
 
-    async def _set(self, name: str, raw: float) -> Written:
+    async def _write_one(self, name: str, raw: float) -> Written:
         command = self._commands[name]
         sent = command.encode(raw)
         pause = max(self._profile.pause, self._profile.set_pause)
@@ -86,22 +69,22 @@ class InstrumentClient(Transport):
         if isinstance(reply, str):
             return Written(Outcome.UNKNOWN, _fault(reply))
         is_comparable = command.request.has_value and command.replies[0].has_value
-        return _compare(reply, raw) if is_comparable else _APPLIED
+        return _compare(reply, raw) if is_comparable else APPLIED
 
     async def _confirm(self, name: str, raw: float) -> Written:
         """An unanswered set counts only once the instrument has answered something after it."""
         witness = name if name in self._queries else self._readbacks.get(name)
         if witness is None:
-            return _APPLIED  # a heartbeat with no query
+            return APPLIED  # a heartbeat with no query
         try:
             reply = await self._query(witness)
         except RequestError as error:
             return Written(Outcome.UNKNOWN, f"sent, but not confirmed: {error}")
         if not (self._profile.confirm and witness == name):
-            return _APPLIED
+            return APPLIED
         if isinstance(reply, str):
             return Written(Outcome.UNKNOWN, f"sent, but not confirmed: {_fault(reply)}")
-        return _compare(reply, raw) if self._commands[name].request.has_value else _APPLIED
+        return _compare(reply, raw) if self._commands[name].request.has_value else APPLIED
 
     async def _query(self, name: str) -> Number | str:
         query = self._queries[name]
@@ -111,6 +94,7 @@ class InstrumentClient(Transport):
             parse = partial(self._parse, query, sent, True)
             return await self._line.exchange(Exchange(sent, parse, patience, self._profile.pause))
 
+        # An instrument ignores a query that it does not know, so each counts as a device.
         return await self._demotion.ask(name, ask, ask)
 
     def _await_echo(self, sent: bytes, heard: bytes) -> bool | None:
@@ -134,5 +118,5 @@ def _fault(reply: str) -> str:
 
 def _compare(reply: Number, raw: float) -> Written:
     if reply.shows(raw):
-        return _APPLIED
+        return APPLIED
     return Written(Outcome.REFUSED, "the instrument ignored or limited the value")

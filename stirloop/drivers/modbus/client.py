@@ -1,20 +1,19 @@
 """The Modbus client: reads in blocks, writes one by one, and keeps failures apart."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
 from pymodbus.constants import ExcCodes
 from pymodbus.pdu.utils import unpack_bitstring
 
-from stirloop.drivers.demotion import AutoDemotion
-from stirloop.drivers.interface import Outcome, Reading, Written, bad
+from stirloop.drivers.demotion import DemotingTransport
+from stirloop.drivers.interface import APPLIED, Reading, Written, bad
 from stirloop.drivers.modbus import messages
 from stirloop.drivers.modbus.messages import Channel, ExceptionReplyError, Request
 from stirloop.drivers.modbus.tag import BIT_TABLES, ModbusTag
 from stirloop.drivers.request_errors import NoReplyError, RequestError, WrongReplyError
 from stirloop.drivers.tags import Point
-from stirloop.drivers.transport import Transport
 
 # These say nothing about the addresses that were asked for.
 _WHOLE_UNIT_EXCEPTIONS = (ExcCodes.DEVICE_BUSY, ExcCodes.GATEWAY_PATH_UNAVIABLE)
@@ -26,11 +25,11 @@ class _Block(NamedTuple):
     """Each tag, with its bytes in the reply."""
 
 
-class ModbusClient(Transport):
+class ModbusClient(DemotingTransport):
     def __init__(self, channel: Channel, points: list[Point[ModbusTag]], timeout: float) -> None:
+        super().__init__(timeout)
         self._channel = channel
         self._tags = {point.name: point.tag for point in points}
-        self._demotion = AutoDemotion(timeout)
         self._plans: dict[tuple[str, ...], list[_Block]] = {}
         self._read_alone: set[str] = set()
 
@@ -42,9 +41,6 @@ class ModbusClient(Transport):
     async def close(self) -> None:
         await self._demotion.reset()
         await self._channel.close()
-
-    async def forget_silences(self) -> None:
-        await self._demotion.reset()
 
     def quantise(self, name: str, raw: float) -> float:
         tag = self._tags[name]
@@ -72,15 +68,9 @@ class ModbusClient(Transport):
                 readings.update(await self._sort_out(block, error))
         return [readings[name] for name in names]
 
-    async def write(self, values: Mapping[str, float]) -> list[Written]:
-        outcomes = []
-        for name, raw in values.items():
-            try:
-                await self._ask(messages.write_request(self._tags[name], raw))
-                outcomes.append(Written(Outcome.APPLIED))
-            except RequestError as error:
-                outcomes.append(error.written)
-        return outcomes
+    async def _write_one(self, name: str, raw: float) -> Written:
+        await self._ask(messages.write_request(self._tags[name], raw))
+        return APPLIED
 
     async def _read_block(self, block: _Block) -> dict[str, Reading]:
         data = (await self._ask(block.request))[2:]

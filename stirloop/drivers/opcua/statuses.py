@@ -3,12 +3,11 @@
 from asyncua import ua
 
 from stirloop.base.durations import format_duration
-from stirloop.drivers.interface import Outcome, Quality, Reading, Written, bad
+from stirloop.drivers.interface import APPLIED, Outcome, Quality, Reading, Written, bad
 from stirloop.drivers.opcua.nodes import NUMBER_TYPES, NumberType
 from stirloop.drivers.sockets import cause
 
 ARRAY = "the node holds an array, not one number"
-APPLIED = Written(Outcome.APPLIED)
 
 _DISTRUSTED = "the server does not accept our certificate; add it to the server's trust list"
 _MEANINGS = {
