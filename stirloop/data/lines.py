@@ -7,7 +7,7 @@ from typing import TextIO
 
 from stirloop.base import capacity
 from stirloop.base.errors import InputError
-from stirloop.base.files import reason
+from stirloop.base.files import cannot_read
 from stirloop.base.text import as_text, open_bytes
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -24,7 +24,7 @@ def open_lines(path: Path) -> Iterator[Iterator[str]]:
             with as_text(file) as text:
                 yield _lines(text)
     except OSError as error:
-        raise InputError(f"cannot be read: {reason(error)}") from None
+        raise cannot_read(path, error) from None
 
 
 def _lines(text: TextIO) -> Iterator[str]:

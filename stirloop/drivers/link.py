@@ -161,9 +161,9 @@ class Link:
                 raws = await self._transport.read(names)
             except LinkError as error:
                 self._lose(connection, error)
-                return [bad(self._down(), self._now())] * len(names)
-            now, screens = self._now(), self._screens
-            return [screens[n].scale(raw, time, now) for n, raw in zip(names, raws, strict=True)]
+            else:
+                now, pairs = self._now(), zip(names, raws, strict=True)
+                return [self._screens[name].scale(raw, time, now) for name, raw in pairs]
         return [bad(self._down(), self._now())] * len(names)
 
     async def _send(self, values: dict[str, float], time: float) -> dict[str, Written]:

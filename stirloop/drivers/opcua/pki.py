@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from stirloop.base.errors import InputError
-from stirloop.base.files import cannot_create, reason
+from stirloop.base.files import cannot_create, cannot_read
 
 _KEY_BITS = 2048  # the one size that every current policy and small PLC accepts
 _MOST_REJECTED = 100
@@ -248,7 +248,7 @@ def _read(path: Path) -> bytes:
         with path.open("rb") as file:
             return file.read(_LARGEST_FILE)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read: {reason(error)}", file=str(path)) from None
+        raise cannot_read(path, error) from None
 
 
 def _write_new(path: Path, data: bytes, mode: int = 0o644) -> None:
