@@ -33,12 +33,8 @@ class Candidate:
 
     def is_as_restless_as(self, other: "Candidate") -> bool:
         """The same design, and no slower."""
-        same = (self.law, self.estimator, self.estimate) == (
-            other.law,
-            other.estimator,
-            other.estimate,
-        )
-        return same and self.slowed <= other.slowed
+        mine, theirs = ((item.law, item.estimator, item.estimate) for item in (self, other))
+        return mine == theirs and self.slowed <= other.slowed
 
 
 def candidates(study: Study) -> list[Candidate]:
@@ -78,14 +74,8 @@ def pi_candidates(study: Study) -> list[Candidate]:
         response = study.timing.response * slowed
         sample_time = round_down(max(response / _SAMPLES_PER_LAG, 1e-3))
         if pairs := tune_pi(study.process, response, sample_time):
-            tunings = {
-                f"{pair.input} for {pair.output}": {
-                    "gain": pair.gain,
-                    "integral_time": written(pair.integral_time),
-                }
-                for pair in pairs
-            }
-            tuning = tunings if len(study.process.inputs) > 1 else next(iter(tunings.values()))
+            tunings = {f"{pair.input} for {pair.output}": pair.tuning for pair in pairs}
+            tuning = tunings if len(study.process.inputs) > 1 else pairs[0].tuning
             found.append(
                 Candidate("pid", "model", sample_time, tuning, response, slowed, (), tuple(pairs))
             )

@@ -24,7 +24,7 @@ class Continuation:
     """A point is the states, then the input. The other inputs stay as they are at `start`."""
 
     def __init__(self, model: Model, name: str, start: SteadyState, span: float) -> None:
-        self._model, self._slot, self._inputs = model, model.input_names.index(name), start.inputs
+        self._slot, self._inputs = model.input_names.index(name), start.inputs
         slopes = ca.jacobian(model.rhs, ca.vertcat(model.x, model.u[self._slot]))
         self._system = Kernel(model.function("branch", [model.rhs, slopes]))
         self._system.arguments[2][:] = model.parameter_values

@@ -32,11 +32,7 @@ class Draft:
     """`stretch` lengthens the run, for a loop that was still on its way."""
 
     def __init__(
-        self,
-        plan: Plan,
-        studies: Sequence[Study],
-        chosen: Mapping[str, Candidate],
-        stretch: float = 1.0,
+        self, plan: Plan, studies: Sequence[Study], chosen: Mapping[str, Candidate], stretch: float
     ) -> None:
         self._plan, self.studies, self.chosen = plan, studies, chosen
         self.tables = tables = for_simulation(plan.sources.document.data)
@@ -80,6 +76,9 @@ class Draft:
             if chosen[study.name].pairs and len(study.process.inputs) > 1:
                 self._redirect(study)
 
+    def loops_of(self, study: Study) -> list[str]:
+        return [loop for loop, name in self.study_of.items() if name == study.name]
+
     def tables_for(self, upset: Upset) -> tuple[Tables, float]:
         """The run file of a trial, and the time of the last change in it."""
         tables, quiet_from = copy.deepcopy(self.tables), self.quiet_from
@@ -101,15 +100,9 @@ class Draft:
         noise, model = {}, self._plan.model
         for study in self.studies:
             states = study.process.model.state_names
-            read = [
-                *study.process.outputs,
-                *study.table.get("measure", ()),
-                *study.output_limits,
-            ]
-            for name in (
-                *read,
-                *(states if self.chosen[study.name].estimator == "measured" else ()),
-            ):
+            read = [*study.process.outputs, *study.table.get("measure", ()), *study.output_limits]
+            read += states if self.chosen[study.name].estimator == "measured" else ()
+            for name in read:
                 if model and name in model.outputs:
                     noise[name] = study.ordinary_noise(name)
         return noise
@@ -124,7 +117,7 @@ class Draft:
 
     def _limits_of(self, study: Study) -> list[dict[str, Any]]:
         """PI has no key for them, and the file is to go on saying what they are."""
-        loop = next(loop for loop, name in self.study_of.items() if name == study.name)
+        loop = self.loops_of(study)[0]
         noise = self._plan.settings.plant.noise
         return [
             {"name": f"{name} keeps its limits", "loop": loop, "signal": f"{name}.true"}
@@ -148,10 +141,10 @@ class Draft:
         return float(f"{max(band, 3 * spread, 3 * noise.get(output, 0.0)):.2g}")
 
     def _loop_with(self, study: Study, signal: str) -> str | None:
-        for name, loop in self.tables["loops"].items():
-            signals = (*loop["setpoint"], *loop["manipulate"])
-            if self.study_of[name] == study.name and signal in signals:
-                return str(name)
+        for name in self.loops_of(study):
+            loop = self.tables["loops"][name]
+            if signal in (*loop["setpoint"], *loop["manipulate"]):
+                return name
         return None
 
     def _redirect(self, study: Study) -> None:
@@ -170,7 +163,7 @@ class Draft:
                 del event["loop"]
             events += [event] if event.keys() & _KEPT_IN_EVENTS else []
         tables["events"] = events
-        first = next(loop for loop, name in self.study_of.items() if name == study.name)
+        first = self.loops_of(study)[0]
         for item in tables["expect"]:
             if item.get("loop", study.name if len(self.studies) == 1 else "") == study.name:
                 item["loop"] = self._loop_with(study, item["signal"].partition(".")[0]) or first
@@ -229,8 +222,7 @@ def _loops(study: Study, candidate: Candidate) -> dict[str, Tables]:
     table.get("faults", {}).pop("model_error", None)
     loops = {}
     for pair in candidate.pairs:
-        loop = {"law": "pid"} | timing | {"gain": pair.gain}
-        loop["integral_time"] = written(pair.integral_time)
+        loop = {"law": "pid"} | timing | pair.tuning
         for key in (key for key in _KEPT if key in table and key != "measure"):
             loop[key] = table[key]
             if key in _BY_SIGNAL:

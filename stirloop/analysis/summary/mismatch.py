@@ -20,13 +20,11 @@ def choose_mismatch(process: Process, allowed: Iterable[str]) -> tuple[str, floa
     Parameters differ in leverage by decades (think of an activation energy), so each is scaled to
     what shifts the steady state a little, and the one that then asks most of the input is taken.
     """
-    model, linear = process.model, process.linear
-    point = process.equilibria[-1].steady if process.equilibria else process.initial
+    model, linear, point, spans = process.model, process.linear, process.final_point, process.spans
     equations = ca.vertcat(model.rhs, model.output_vector(process.outputs))
     slopes = model.function("leverage", [ca.jacobian(equations, model.p)])
     pushes = slopes(point.state, point.inputs, model.parameter_values).full()
     pushes = np.nan_to_num(pushes * model.parameter_values, posinf=0, neginf=0)
-    spans = np.array([item.span for item in process.limits])
     sizes = np.concatenate([np.maximum(np.abs(point.state), model.state_scales), spans])
     system = np.block([[linear.a, linear.b], [linear.c, linear.d]]) * sizes
     rows = np.abs(system).max(axis=1, keepdims=True)

@@ -136,8 +136,7 @@ def _default_setpoint(process: Process) -> tuple[dict[str, float], str]:
 def _moved(process: Process, share: float) -> dict[str, float] | None:
     """The outputs after this move of the inputs, if twice the move changes nothing in kind."""
     equilibrium, operating = process.equilibria[0], process.operating
-    here = equilibrium.steady.inputs[process.slots]
-    spans = np.array([item.span for item in process.limits])
+    here, spans = equilibrium.steady.inputs[process.slots], process.spans
     move = np.zeros(len(equilibrium.steady.inputs))
     move[process.slots] = share * np.where(here, np.minimum(np.abs(here), spans), spans)
     farthest = zip(process.limits, here + 2 * move[process.slots], strict=True)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from stirloop.analysis.summary.process import Process
+from stirloop.analysis.summary.timing import written
 from stirloop.models.linear import LinearModel
 
 # Crossover frequencies as multiples of the one wanted, and integral times in their periods / 2 pi.
@@ -23,6 +24,11 @@ class PiLoop(NamedTuple):
     gain: float
     integral_time: float
     """Seconds."""
+
+    @property
+    def tuning(self) -> dict[str, float | str]:
+        """As the keys of a run file."""
+        return {"gain": self.gain, "integral_time": written(self.integral_time)}
 
 
 def tune_pi(process: Process, response: float, sample_time: float) -> list[PiLoop] | None:
@@ -48,8 +54,9 @@ def _response(linear: LinearModel, frequency: float) -> np.ndarray:
 
 def _pairs(process: Process, crossover: float) -> list[tuple[int, int]]:
     """Relative gains near 1 at the crossover, and none negative at rest (Skogestad, chapter 10)."""
-    spans = [limits.span for limits in process.limits]
-    fast, slow = (_response(process.linear, f) * spans for f in (crossover, 1e-4 * crossover))
+    fast, slow = (
+        _response(process.linear, f) * process.spans for f in (crossover, 1e-4 * crossover)
+    )
     fast, slow = (gain * np.linalg.pinv(gain).T for gain in (fast, slow))
     rows, columns = linear_sum_assignment(np.abs(fast - 1) + 1e3 * (slow.real < 0))
     return list(zip(rows.tolist(), columns.tolist(), strict=True))

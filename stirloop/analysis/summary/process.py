@@ -55,6 +55,7 @@ class Process:
         self.model, self.inputs, self.outputs = model, tuple(inputs), tuple(outputs)
         self.limits, self.setpoints, self.deadtime = limits, setpoints, deadtime
         self.slots = [model.input_names.index(name) for name in inputs]
+        self.spans = np.array([item.span for item in limits])
         self.square = len(inputs) == len(outputs)
         self.single = self.square and len(inputs) == 1
         self.is_large = len(model.states) > _LARGE
@@ -121,6 +122,11 @@ class Process:
         """The start if it is steady, then each setpoint that can be reached."""
         return [] if self.kind is Kind.BATCH else self._steady
 
+    @property
+    def final_point(self) -> SteadyState:
+        """The steady state at the last setpoint, or for a batch its start."""
+        return self.equilibria[-1].steady if self.equilibria else self.initial
+
     @cached_property
     def linear(self) -> LinearModel:
         """At the last setpoint, or for a batch at its start."""
@@ -180,12 +186,12 @@ class Process:
 
     def swings(self, response: float) -> dict[str, float]:
         """How far the inputs' spans move each output within four response times, in seconds."""
-        model, point = self.model, self.equilibria[-1].steady if self.equilibria else self.initial
+        model, point = self.model, self.final_point
         linear = Linearizer(model, self.inputs, model.output_names).at(point.state, point.inputs)
         linear = LinearModel(*(np.nan_to_num(m, posinf=0, neginf=0) for m in vars(linear).values()))
         span = min(4 * response / model.seconds_per_unit, linear.growth_time())
         sizes = np.abs(step_response(linear, span / 16, 16)).max(axis=0)
-        swings = sizes @ [limits.span for limits in self.limits]
+        swings = sizes @ self.spans
         return dict(zip(model.output_names, swings.tolist(), strict=True))
 
     def _settled(self, setpoint: Mapping[str, float]) -> SteadyState | None:

@@ -71,8 +71,7 @@ def _lag(linear: LinearModel) -> float:
 
 
 def _without_steady_gain(process: Process) -> tuple[float, str]:
-    linear, seconds = process.linear, process.model.seconds_per_unit
-    spans = np.array([item.span for item in process.limits])
+    linear, spans, seconds = process.linear, process.spans, process.model.seconds_per_unit
     lags, pushes = [], []
     for row, name in zip(linear.c, process.outputs, strict=True):
         order = process.relative_orders[name] or 1

@@ -75,7 +75,7 @@ def try_draft(draft: Draft, sources: Sources, upset: Upset, seconds: float | Non
 
 def _trace(draft: Draft, study: Study, store: Store) -> dict[str, Array]:
     process = study.process
-    records = [LoopRecord(store, n) for n, name in draft.study_of.items() if name == study.name]
+    records = [LoopRecord(store, loop) for loop in draft.loops_of(study)]
     wanted = ["time_s", *process.inputs, *(f"{y}.setpoint" for y in process.outputs)]
     wanted += [f"{name}.true" for name in (*process.outputs, *study.output_limits)]
     length = min(len(record["time_s"]) for record in records)
@@ -117,19 +117,16 @@ class _Judge:
             if not np.isfinite(limit):
                 continue
             allowed = MARGIN * (abs(limit) or np.abs(values).max()) + 3 * self._noise.get(name, 0)
+            failure = f"{name} reaches {values[excess.argmax()]:.5g}, beyond its limit of {limit:g}"
             if excess[-1] > allowed:
-                return (
-                    f"{name} reaches {values[excess.argmax()]:.5g}, beyond its limit of {limit:g}"
-                )
+                return failure
             if excess[self._quarter].max() > -allowed and self._study.may_rest_on_limit:
                 self._trial.on_limit.add(self._study.name)
                 allowed *= 10 if self._trial.upset.is_quiet else 1  # nothing foresees a load there
             # What starts beyond its limit may go a little further before it can be turned.
             is_early = np.arange(len(excess)) < np.argmax(excess <= allowed)
             if (excess > np.where(is_early, 2 * excess[0] + allowed, allowed)).any():
-                return (
-                    f"{name} reaches {values[excess.argmax()]:.5g}, beyond its limit of {limit:g}"
-                )
+                return failure
         return ""
 
     def _straying(self, name: str) -> str:
