@@ -1,7 +1,7 @@
 """Time grids made of evenly spaced stretches, and the free response of a linear system on one."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,14 +68,7 @@ def trapezoid_weights(grid: Sequence[Stretch]) -> Array:
 
 def free_response(a: NDArray[Any], start: NDArray[Any], grid: Sequence[Stretch]) -> NDArray[Any]:
     """exp(a t) @ start at the start and every sample, along a new first axis. `start` is 2-D."""
-    return np.concatenate(list(_stretches(a, start, grid)))
-
-
-def _stretches(
-    a: NDArray[Any], start: NDArray[Any], grid: Sequence[Stretch]
-) -> Iterator[NDArray[Any]]:
-    yield start[None]
-    width = start.shape[1]
+    parts, width = [start[None]], start.shape[1]
     for step, samples in grid:
         leap = scipy.linalg.expm(a * step)
         known = leap @ start
@@ -83,4 +76,5 @@ def _stretches(
             known = np.hstack([known, leap @ known[:, :missing]])
             leap = leap @ leap
         start = known[:, -width:]
-        yield known.reshape(len(a), samples, width).transpose(1, 0, 2)
+        parts.append(known.reshape(len(a), samples, width).transpose(1, 0, 2))
+    return np.concatenate(parts)

@@ -57,12 +57,11 @@ class Draft:
         )
         changes = [event.at for event, table in events if table.keys() & _KEPT_IN_EVENTS]
         self.quiet_from = max([*changes, *(study.last_change for study in studies)])
-        self.is_timed_by_user = self.is_batch and plan.settings.duration < math.inf
-        if not self.is_timed_by_user:
+        if self.is_batch and plan.settings.duration < math.inf:  # the user has timed it
+            self.duration = plan.settings.duration
+        else:
             self.duration = self._duration(stretch)
             tables["duration"] = written(self.duration)
-        else:
-            self.duration = plan.settings.duration
         if not self.is_batch:
             tables.pop("stop_when", None)
         self.study_of: dict[str, str] = {}
