@@ -32,8 +32,8 @@ class ProcessImage:
         self,
         link: str,
         plant: Plant,
-        catch_up: Callable[[], None] = lambda: None,
-        on_heartbeat: Callable[[], None] = lambda: None,
+        catch_up: Callable[[], None],
+        on_heartbeat: Callable[[], None],
     ) -> None:
         self._link = link
         self._plant = plant

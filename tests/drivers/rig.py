@@ -22,6 +22,10 @@ def reactor(*faults, **settings):
     return SimulatedPlant(load_model("cold_feed_cstr"), PlantSettings.parse(settings), events)
 
 
+def image_of(plant, catch_up=lambda: None):
+    return ProcessImage("plc", plant, catch_up, on_heartbeat=lambda: None)
+
+
 @contextlib.asynccontextmanager
 async def opened(settings):
     link = Link("plc", settings, INPUTS, time.monotonic)
@@ -38,7 +42,7 @@ def linked(url, tags, timeout="5 s", **keys):
 
 @contextlib.asynccontextmanager
 async def serving(settings, plant, bind=PRIVATE):
-    server = settings.server(settings.points("plc", INPUTS), ProcessImage("plc", plant), bind)
+    server = settings.server(settings.points("plc", INPUTS), image_of(plant), bind)
     try:
         await server.start()
         yield server

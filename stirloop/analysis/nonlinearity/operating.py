@@ -23,7 +23,7 @@ class OperatingPoint:
     outputs: tuple[str, ...]
     steady: SteadyState
     linear: LinearModel
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...]
 
     @property
     def input_indices(self) -> list[int]:

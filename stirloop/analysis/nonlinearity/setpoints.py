@@ -26,7 +26,7 @@ class SetpointRange:
     high: Edge
 
 
-def input_room(loop: ImcLoop, limits: tuple[float, float] | None = None) -> tuple[float, float]:
+def input_room(loop: ImcLoop, limits: tuple[float, float] | None) -> tuple[float, float]:
     """How far the input may move down (negative) and up. `limits` default to the model's."""
     index = loop.point.input_indices[0]
     variable, value = loop.point.model.inputs[index], float(loop.point.steady.inputs[index])

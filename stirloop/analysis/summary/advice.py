@@ -1,6 +1,5 @@
 """The summary of a run: each loop studied, and designs simulated until one works."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -52,7 +51,7 @@ class Summary:
             return self.linear[study.name].passed
         return study.measures.linear_will_do
 
-    def run_file(self, folder: Path | None = None) -> str | None:
+    def run_file(self, folder: Path | None) -> str | None:
         """For saving in `folder`; without one, its paths are absolute."""
         if self.draft is None:
             return None
@@ -63,11 +62,11 @@ class Summary:
 
 def summarise_file(
     file: str,
-    inputs: Mapping[str, float | None] = {},
-    outputs: Sequence[str] = (),
-    setpoint: Mapping[str, float] = {},
-    report: Callable[[str], None] = lambda _: None,
-    time_limit: float = math.inf,
+    inputs: Mapping[str, float | None],
+    outputs: Sequence[str],
+    setpoint: Mapping[str, float],
+    report: Callable[[str], None],
+    time_limit: float,
 ) -> Summary:
     """`file` is a run file or a model. The pairing is only for a model. `report` hears progress.
 

@@ -26,9 +26,7 @@ class ResponseTime:
     """The response if there were no load to meet."""
 
 
-def choose_response_time(
-    process: Process, for_loads: float = math.inf, duration: float = math.inf
-) -> ResponseTime:
+def choose_response_time(process: Process, for_loads: float, duration: float) -> ResponseTime:
     """`for_loads` is the quickest response that the file's own disturbances call for."""
     linear, seconds = process.linear, process.model.seconds_per_unit
     if process.growth_rate:

@@ -13,8 +13,18 @@ from stirloop.base.errors import InputError, PlantUnreachableError
 from stirloop.drivers.interface import Outcome
 from stirloop.drivers.modbus.device import Device
 from stirloop.drivers.registry import parse_link
-from stirloop.drivers.server import Bind, ProcessImage
-from tests.drivers.rig import INPUTS, linked, reactor, read, served, serving, until_good, write
+from stirloop.drivers.server import Bind
+from tests.drivers.rig import (
+    INPUTS,
+    image_of,
+    linked,
+    reactor,
+    read,
+    served,
+    serving,
+    until_good,
+    write,
+)
 
 TCP, RTU = "modbus+tcp://127.0.0.1:502", "modbus+rtu://COM3"
 both = pytest.mark.parametrize("url", [TCP, RTU], ids=["tcp", "rtu"])
@@ -114,7 +124,7 @@ async def test_server_guards_its_tables_against_another_client():
 @pytest.fixture(scope="module")
 def device():
     points = parse_link({"url": TCP, "tags": TAGS}).points("plc", INPUTS)
-    return Device(points, ProcessImage("plc", reactor()))
+    return Device(points, image_of(reactor()))
 
 
 @given(

@@ -62,7 +62,7 @@ class Bench:
         plant = SimulatedPlant(
             load_model("cold_feed_cstr"), PlantSettings(), list(map(PlantEvent.parse, events))
         )
-        image = ProcessImage("plc", plant, catch_up)
+        image = ProcessImage("plc", plant, catch_up, on_heartbeat=lambda: None)
         server = settings.server(settings.points("plc", ["F"]), image, Bind(private=private))
         self.stack.push_async_callback(server.close)
         await server.start()
