@@ -36,11 +36,11 @@ def syntax_errors(first: tomllib.TOMLDecodeError, text: str, name: str) -> Input
         cause = hint or message.partition(" (at ")[0]
         problems.append(Problem(f"not valid TOML: {cause}", file=name, line=number))
         lines[number - 1] = ""
-        message = _complaint("\n".join(lines))
+        message = _parse_error("\n".join(lines))
     return InputError(problems)
 
 
-def _complaint(text: str) -> str:
+def _parse_error(text: str) -> str:
     try:
         tomllib.loads(text)
     except (RecursionError, ValueError) as error:

@@ -9,7 +9,7 @@ from stirloop.base import capacity
 from stirloop.base.durations import SECONDS_PER
 from stirloop.base.errors import InputError
 from stirloop.data import names
-from stirloop.data.numbers import readings
+from stirloop.data.numbers import values_by_mark
 from stirloop.data.timestamps import is_timestamp
 
 Row = tuple[int, list[str]]
@@ -117,7 +117,7 @@ def _split(lines: Sequence[str]) -> tuple[str, list[Row]]:
 
 
 def _is_value(cell: str) -> bool:
-    return is_timestamp(cell) or bool(readings(cell))
+    return is_timestamp(cell) or bool(values_by_mark(cell))
 
 
 def _is_units(cells: Sequence[str]) -> bool:

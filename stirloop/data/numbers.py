@@ -39,7 +39,7 @@ class Cell:
         return InputError(f"{self.text[:60]!r} {message}", key, line=self.line)
 
 
-def readings(text: str) -> dict[str, float]:
+def values_by_mark(text: str) -> dict[str, float]:
     """The value of a tidy cell under each decimal mark that makes it a number."""
     text = text.replace("\u2212", "-").replace("\u2013", "-")
     return {
@@ -63,7 +63,7 @@ class NumberColumn:
         self._count = 0
         self._unreadable: Cell | None = None
         # Cells such as 1.234 are first read as decimals, and corrected once the mark is known.
-        self._doubtful: dict[str, tuple[Cell, list[int]]] = {}
+        self._ambiguous: dict[str, tuple[Cell, list[int]]] = {}
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
         values = self._plain(cells)
@@ -75,7 +75,7 @@ class NumberColumn:
                     self.marks[mark] = Cell(text, lines[row])
                     break
                 if mark in text:
-                    self._doubt(mark, Cell(text, lines[row]), row)
+                    self._note_ambiguous(mark, Cell(text, lines[row]), row)
         values[np.isinf(values)] = np.nan
         empty = np.isnan(values).all()
         self._blocks.append(np.broadcast_to(np.nan, len(cells)) if empty else values)
@@ -93,7 +93,7 @@ class NumberColumn:
         if self.word and all(np.isnan(block).all() for block in blocks):
             raise self.word.error("is text, and the column has no numbers", self.header)
         values = np.concatenate(blocks)
-        for written, (cell, rows) in self._doubtful.items():
+        for written, (cell, rows) in self._ambiguous.items():
             if mark is None:
                 advice = "give --decimal point or --decimal comma"
                 raise cell.error(f"could be a decimal or thousands; {advice}", self.header)
@@ -122,8 +122,8 @@ class NumberColumn:
         for row, text in enumerate(cells):
             value = known.get(text)
             if value is None:
-                value, doubtful = self._read(text, lines[row], row)
-                if not doubtful:
+                value, ambiguous = self._read(text, lines[row], row)
+                if not ambiguous:
                     known[text] = value
             values.append(value)
         return np.array(values)
@@ -134,12 +134,14 @@ class NumberColumn:
             with suppress(ValueError):
                 return float(written.replace(",", ".")), False
         cell = Cell(tidy(written), line)
-        found = readings(cell.text) or readings(cell.text.removesuffix(self._unit).strip())
+        found = values_by_mark(cell.text) or values_by_mark(
+            cell.text.removesuffix(self._unit).strip()
+        )
         if len(found) == 1:
             self.marks.setdefault(next(iter(found)), cell)
         elif found and found["."] != found[","]:
             mark = "." if "." in cell.text else ","
-            self._doubt(mark, cell, row)
+            self._note_ambiguous(mark, cell, row)
             return found[mark], True
         elif not found and not _NO_VALUE.fullmatch(cell.text):
             if _DIGIT.search(cell.text):
@@ -148,5 +150,5 @@ class NumberColumn:
                 self.word = self.word or cell
         return next(iter(found.values()), math.nan), False
 
-    def _doubt(self, mark: str, cell: Cell, row: int) -> None:
-        self._doubtful.setdefault(mark, (cell, []))[1].append(self._count + row)
+    def _note_ambiguous(self, mark: str, cell: Cell, row: int) -> None:
+        self._ambiguous.setdefault(mark, (cell, []))[1].append(self._count + row)

@@ -25,11 +25,11 @@ def data_rows(rows: Iterable[Row], layout: Layout, time_place: int, file: str) -
             continue
         has_time = time_place < len(cells) and _DIGIT.search(cells[time_place])
         if footer and (has_time or len(footer) > _FOOTER_ROWS):
-            raise _misfit(*footer[0], layout, time_place)
+            raise _row_error(*footer[0], layout, time_place)
         if not has_time or len(cells) < width:
             footer.append((line, cells))
         elif len(cells) > width and "".join(cells[width:]).strip():
-            raise _misfit(line, cells, layout, time_place)
+            raise _row_error(line, cells, layout, time_place)
         else:
             yield line, cells[:width]
     if footer:
@@ -45,7 +45,7 @@ def _refuse_swallowed_rows(line: int, cells: list[str], layout: Layout) -> None:
             raise InputError(message, line=line - len(inner))
 
 
-def _misfit(line: int, cells: list[str], layout: Layout, time_place: int) -> InputError:
+def _row_error(line: int, cells: list[str], layout: Layout, time_place: int) -> InputError:
     if len(cells) >= layout.width and not _DIGIT.search(cells[time_place]):
         message = f"{cells[time_place][:60]!r} is not a time; fill it in or remove the row"
         return InputError(message, layout.headers[time_place], line=line)

@@ -16,13 +16,13 @@ from stirloop.drivers.transport import LinkError, Transport
 
 T = TypeVar("T")
 
-_SILENCES_TO_DEMOTE = 2
+_TIMEOUTS_TO_DEMOTE = 2
 _LONGEST_PAUSE = 10  # in time-outs
 
 
 @dataclass
 class _Record:
-    silences: int = 0
+    timeouts: int = 0
     silent_since: float = 0.0
     wanted_at: float = -math.inf
     """When its last request ended, sent or not."""
@@ -40,9 +40,9 @@ class AutoDemotion:
         self._records: defaultdict[Hashable, _Record] = defaultdict(_Record)
         self._probing: asyncio.Task[None] | None = None
 
-    def silences(self, device: Hashable) -> int:
+    def timeouts(self, device: Hashable) -> int:
         """How many requests in a row it has left unanswered."""
-        return self._records[device].silences
+        return self._records[device].timeouts
 
     async def ask(
         self,
@@ -55,7 +55,7 @@ class AutoDemotion:
         Each is given the seconds that it may wait for a reply.
         """
         record = self._records[device]
-        if record.silences < _SILENCES_TO_DEMOTE or not self._hinders_others(record):
+        if record.timeouts < _TIMEOUTS_TO_DEMOTE or not self._hinders_others(record):
             return await self._note(record, request(self._timeout))
         if time.monotonic() >= record.probe_at and (not self._probing or self._probing.done()):
             self._probing = asyncio.create_task(self._probe(record, probe))
@@ -70,37 +70,37 @@ class AutoDemotion:
 
     def _hinders_others(self, record: _Record) -> bool:
         return any(
-            not other.silences and other.wanted_at >= record.silent_since
+            not other.timeouts and other.wanted_at >= record.silent_since
             for other in self._records.values()
         )
 
     async def _probe(self, record: _Record, probe: Callable[[float], Awaitable[object]]) -> None:
         # Short, so that a request which queues behind it still meets its own deadline.
         usual = record.fastest if record.fastest < math.inf else 0.0
-        patience = min(self._timeout, max(self._timeout / 4, 3 * usual))
+        reply_timeout = min(self._timeout, max(self._timeout / 4, 3 * usual))
         with contextlib.suppress(RequestError, LinkError):  # the next request finds a lost link
-            await self._note(record, probe(patience))
+            await self._note(record, probe(reply_timeout))
 
     async def _note(self, record: _Record, request: Awaitable[T]) -> T:
         start = time.monotonic()
         try:
             reply = await request
         except NoReplyError:
-            if not record.silences:
+            if not record.timeouts:
                 record.silent_since = start
-            record.silences += 1
-            pause = min(2 * (record.silences - _SILENCES_TO_DEMOTE), _LONGEST_PAUSE)
+            record.timeouts += 1
+            pause = min(2 * (record.timeouts - _TIMEOUTS_TO_DEMOTE), _LONGEST_PAUSE)
             record.probe_at = time.monotonic() + pause * self._timeout
             raise
         except WrongReplyError:
-            record.silences = 0
+            record.timeouts = 0
             raise
         finally:
             record.wanted_at = time.monotonic()
-        if record.silences and not self._hinders_others(record):
+        if record.timeouts and not self._hinders_others(record):
             for other in self._records.values():  # the whole line was out, so all start afresh
-                other.silences = min(other.silences, 1)
-        record.silences = 0
+                other.timeouts = min(other.timeouts, 1)
+        record.timeouts = 0
         record.fastest = min(record.fastest, time.monotonic() - start)
         return reply
 

@@ -83,7 +83,7 @@ class Link:
         await self._transport.forget_silences()
         return await self.retry_now()
 
-    async def await_counter(self, seconds: float) -> None:
+    async def await_plant_heartbeat(self, seconds: float) -> None:
         """Give the plant's counter, if it has one, this long to show that it is alive."""
         clock = asyncio.get_running_loop().time
         deadline = clock() + seconds
@@ -99,11 +99,11 @@ class Link:
     async def probe(self) -> dict[str, tuple[Reading, str]]:
         """For each point's key, its reading and why it could not be written. Writes nothing."""
         if counter := self._plant_heartbeat:
-            await self.await_counter(self._points[counter].tag.stale_after or 0.0)
+            await self.await_plant_heartbeat(self._points[counter].tag.stale_after or 0.0)
         readings = await self._read_points(tuple(self._points), self._now())
         if counter and not self._counts:
             place = list(self._points).index(counter)
-            readings[place] = self._proven(readings[place])
+            readings[place] = self._require_counting(readings[place])
         return {
             point.key: (reading, self._write_problem(name) if point.writable else "")
             for (name, point), reading in zip(self._points.items(), readings, strict=True)
@@ -113,11 +113,11 @@ class Link:
         sources = tuple([self._sources[name] for name in names])
         if self._plant_heartbeat is None:
             return await self._read_points(sources, time)
-        *readings, pulse = await self._read_points((*sources, self._plant_heartbeat), time)
+        *readings, count = await self._read_points((*sources, self._plant_heartbeat), time)
         if not self._counts:
-            pulse = self._proven(pulse)
-        if pulse.quality is Quality.BAD and not self.trouble:
-            return [bad(f"the plant's heartbeat is {pulse.reason}", pulse.time)] * len(names)
+            count = self._require_counting(count)
+        if count.quality is Quality.BAD and not self.trouble:
+            return [bad(f"the plant's heartbeat is {count.reason}", count.time)] * len(names)
         return readings
 
     async def write(self, demands: Sequence[Demand], time: float, beat: bool) -> list[Written]:
@@ -142,14 +142,14 @@ class Link:
             results.update(await self._send(values, time))
         return [results[demand.name] for demand in demands]
 
-    def _proven(self, pulse: Reading) -> Reading:
+    def _require_counting(self, count: Reading) -> Reading:
         """A halted CPU goes on serving its last values, so a counter must first change."""
-        if pulse.quality is Quality.BAD:
-            return pulse
+        if count.quality is Quality.BAD:
+            return count
         if math.isnan(self._first_count):
-            self._first_count = pulse.value
-        self._counts = pulse.value != self._first_count
-        return pulse if self._counts else bad(_NOT_SEEN_TO_COUNT, pulse.time)
+            self._first_count = count.value
+        self._counts = count.value != self._first_count
+        return count if self._counts else bad(_NOT_SEEN_TO_COUNT, count.time)
 
     def _write_problem(self, name: str) -> str:
         return self._points[name].tag.why_read_only() or self._transport.write_problem(name)
@@ -282,7 +282,7 @@ async def connected(links: Collection[Link]) -> AsyncIterator[None]:
                 raise error
         if errors:
             raise PlantUnreachableError("\n".join(map(str, errors)))
-        await asyncio.gather(*(link.await_counter(_COUNTER_WAIT_S) for link in links))
+        await asyncio.gather(*(link.await_plant_heartbeat(_COUNTER_WAIT_S) for link in links))
         yield
     finally:
         await asyncio.gather(*(link.close() for link in links))

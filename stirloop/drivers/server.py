@@ -40,7 +40,7 @@ class ProcessImage:
         self._catch_up = catch_up
         self._on_heartbeat = on_heartbeat
         self._heartbeat = 0.0
-        self._pulse = 0
+        self._plant_heartbeat = 0
 
     @property
     def is_dropped(self) -> bool:
@@ -61,8 +61,8 @@ class ProcessImage:
         if point.role is Role.PLANT_HEARTBEAT:
             # It counts its reads, so it is seen to live even while the plant waits in lockstep.
             if not plant.fault(FaultKind.FROZEN, point.name):
-                self._pulse = (self._pulse + 1) % 32768
-            return Reading(float(self._pulse))
+                self._plant_heartbeat = (self._plant_heartbeat + 1) % 32768
+            return Reading(float(self._plant_heartbeat))
         reading = sense(plant, point.signal)
         if point.role is Role.INPUT and point.tag.readback:
             reading = Reading(plant.commands[point.signal])

@@ -38,13 +38,13 @@ class Feed:
         self.viewers: set[Viewer] = set()
         self._execution = execution
         self._loops: list[_LoopFeed] = []
-        self._untold: list[str] = []  # outlasts an update that is cancelled halfway
+        self._unsent: list[str] = []  # outlasts an update that is cancelled halfway
 
     def join(self, viewer: Viewer) -> None:
         """The viewer first gets all that a page needs to catch up."""
         items = [self._run_item()]
         for loop in self._loops:
-            items += loop.told()
+            items += loop.snapshot()
         viewer(items)
         self.viewers.add(viewer)
 
@@ -68,8 +68,8 @@ class Feed:
     async def update(self) -> None:
         for loop in self._loops:
             await asyncio.sleep(0)
-            self._untold += loop.news()
-        items, self._untold = [self._run_item(), *self._untold], []
+            self._unsent += loop.changes()
+        items, self._unsent = [self._run_item(), *self._unsent], []
         for viewer in tuple(self.viewers):
             viewer(items)
 
@@ -95,16 +95,16 @@ class _LoopFeed:
         columns |= {name: name for name in layout.manipulated}
         self._places = {curve: places[column] for curve, column in columns.items() if column}
         self._unmeasured = [name for name in layout.controlled if name not in layout.signals]
-        self._patience = _STALLED_SAMPLES * layout.sample_time / speed + _STALLED_MARGIN_S
+        self._stalled_after = _STALLED_SAMPLES * layout.sample_time / speed + _STALLED_MARGIN_S
         self._ticked_at, self._notices = monotonic(), (False, "")
         self._faceplate = ""
         self._trend: deque[str] = deque(maxlen=_TREND_UPDATES)
         self._updates = 0
 
-    def told(self) -> list[str]:
+    def snapshot(self) -> list[str]:
         return [self._faceplate, *self._trend] if self._faceplate else []
 
-    def news(self) -> list[str]:
+    def changes(self) -> list[str]:
         loop, trend = self._loop, []
         if self._waiting:
             self._ticked_at = monotonic()
@@ -112,7 +112,7 @@ class _LoopFeed:
             curves = self._take_curves()
             trend.append(_item("trend", loop=loop.name, number=self._updates, curves=curves))
             self._trend += trend
-        stalled = monotonic() - self._ticked_at > self._patience
+        stalled = monotonic() - self._ticked_at > self._stalled_after
         refusal = loop.orders.refusal
         if self._faceplate and not trend and (stalled, refusal) == self._notices:
             return []

@@ -28,7 +28,7 @@ _REQUEST_BYTES = 16_384
 _MOST_PAGES = 32
 _MOST_UPDATES_BEHIND = 20
 _FIRST_REQUEST_S, _STUCK_S = 0.1, 10.0
-_FAREWELL_S = 0.5
+_SHUTDOWN_S = 0.5
 
 _TYPES = {
     ".html": "text/html",
@@ -69,7 +69,7 @@ async def operator_page(execution: Execution) -> AsyncIterator[str]:
         # aiohttp would print each malformed request, and a full pipe would then stall the ticks.
         silent = logging.Logger("operator page", logging.CRITICAL + 1)
         runner = web.AppRunner(
-            server.app, access_log=None, logger=silent, shutdown_timeout=_FAREWELL_S
+            server.app, access_log=None, logger=silent, shutdown_timeout=_SHUTDOWN_S
         )
         await runner.setup()
         jobs = server.feed.run(), _accept(listener, runner, server.asked)
@@ -83,7 +83,7 @@ async def operator_page(execution: Execution) -> AsyncIterator[str]:
             await asyncio.wait(tasks)
             if all(healthy):
                 await server.feed.update()  # so that the pages end on the last values
-            await server.dismiss_pages()
+            await server.close_pages()
             await runner.cleanup()
 
 
@@ -107,7 +107,7 @@ def _report_failure(task: asyncio.Task[None]) -> None:
         log.error("the operator page has failed; the run goes on", exc_info=task.exception())
 
 
-class _Turns:
+class _Pacer:
     """Pages take turns to send one piece, with a rest before each.
 
     However many load at once, the process then stays mostly asleep, which is what makes the
@@ -133,7 +133,7 @@ class _Server:
         """Set by every request."""
         self._execution = execution
         self._pages: set[_Page] = set()
-        self._turns = _Turns()
+        self._pacer = _Pacer()
         self._files = _static_files()
         self.app = web.Application(middlewares=[self._admit], client_max_size=_REQUEST_BYTES)
         self.app.on_response_prepare.append(_add_headers)
@@ -141,11 +141,11 @@ class _Server:
         self.app.router.add_post("/{token}/change", self._change)
         self.app.router.add_get("/{token}/{name:.*}", self._file, allow_head=False)
 
-    async def dismiss_pages(self) -> None:
+    async def close_pages(self) -> None:
         for page in self._pages:
             page.offer(None)
         if self._pages:
-            await asyncio.wait([page.sending for page in self._pages], timeout=_FAREWELL_S)
+            await asyncio.wait([page.sending for page in self._pages], timeout=_SHUTDOWN_S)
         for page in self._pages:
             page.drop()
 
@@ -177,7 +177,7 @@ class _Server:
         try:
             await response.prepare(request)
             for start in range(0, len(content), _PIECE_BYTES):
-                await self._turns.wait()
+                await self._pacer.wait()
                 async with asyncio.timeout(_STUCK_S):
                     await response.write(content[start : start + _PIECE_BYTES])
         except (TimeoutError, ConnectionError):
@@ -199,12 +199,12 @@ class _Server:
         return web.json_response(reply)
 
     async def _updates(self, request: web.Request) -> web.StreamResponse:
-        await self._turns.wait()
+        await self._pacer.wait()
         if len(self._pages) >= _MOST_PAGES:
             raise web.HTTPServiceUnavailable(text=f"{_MOST_PAGES} pages are open already.")
         stream = web.WebSocketResponse(compress=False, max_msg_size=_REQUEST_BYTES)
         await stream.prepare(request)
-        page = _Page(request, stream, self._turns)
+        page = _Page(request, stream, self._pacer)
         self._pages.add(page)
         try:
             self.feed.join(page.offer)
@@ -219,8 +219,8 @@ class _Server:
 class _Page:
     """An open page. One that falls behind is cut off, and catches up when it connects again."""
 
-    def __init__(self, request: web.Request, stream: web.WebSocketResponse, turns: _Turns) -> None:
-        self._request, self._stream, self._turns = request, stream, turns
+    def __init__(self, request: web.Request, stream: web.WebSocketResponse, pacer: _Pacer) -> None:
+        self._request, self._stream, self._pacer = request, stream, pacer
         self._updates: asyncio.Queue[list[str] | None] = asyncio.Queue(_MOST_UPDATES_BEHIND)
         self.sending = asyncio.create_task(self._send())
 
@@ -238,7 +238,7 @@ class _Page:
         with contextlib.suppress(ConnectionError):
             while (items := await self._updates.get()) is not None:
                 for message in _messages(items):
-                    await self._turns.wait()
+                    await self._pacer.wait()
                     await self._stream.send_str(message)
             await self._stream.close()
 

@@ -38,9 +38,9 @@ class InstrumentClient(DemotingTransport):
     async def read(self, names: tuple[str, ...]) -> list[Reading]:
         readings: dict[str, Reading] = {}
         has_waited = False
-        for name in sorted(dict.fromkeys(names), key=self._demotion.silences):
+        for name in sorted(dict.fromkeys(names), key=self._demotion.timeouts):
             try:
-                if has_waited and self._demotion.silences(name):
+                if has_waited and self._demotion.timeouts(name):
                     raise NoReplyError  # one time-out is enough; it comes earlier next time
                 readings[name] = await self._read(name)
             except RequestError as error:
@@ -73,14 +73,14 @@ class InstrumentClient(DemotingTransport):
 
     async def _confirm(self, name: str, raw: float) -> Written:
         """An unanswered set counts only once the instrument has answered something after it."""
-        witness = name if name in self._queries else self._readbacks.get(name)
-        if witness is None:
+        queried = name if name in self._queries else self._readbacks.get(name)
+        if queried is None:
             return APPLIED  # a heartbeat with no query
         try:
-            reply = await self._query(witness)
+            reply = await self._query(queried)
         except RequestError as error:
             return Written(Outcome.UNKNOWN, f"sent, but not confirmed: {error}")
-        if not (self._profile.confirm and witness == name):
+        if not (self._profile.confirm and queried == name):
             return APPLIED
         if isinstance(reply, str):
             return Written(Outcome.UNKNOWN, f"sent, but not confirmed: {_fault(reply)}")
@@ -88,11 +88,11 @@ class InstrumentClient(DemotingTransport):
 
     async def _query(self, name: str) -> Number | str:
         query = self._queries[name]
-        sent = query.encode()
+        sent, pause = query.encode(), self._profile.pause
 
-        async def ask(patience: float) -> Number | str:
+        async def ask(reply_timeout: float) -> Number | str:
             parse = partial(self._parse, query, sent, True)
-            return await self._line.exchange(Exchange(sent, parse, patience, self._profile.pause))
+            return await self._line.exchange(Exchange(sent, parse, reply_timeout, pause))
 
         # An instrument ignores a query that it does not know, so each counts as a device.
         return await self._demotion.ask(name, ask, ask)

@@ -65,7 +65,7 @@ class ModbusClient(DemotingTransport):
                 if order := self._plans.get(names):
                     self._plans[names] = sorted(order, key=block.__eq__)
             except RequestError as error:
-                readings.update(await self._sort_out(block, error))
+                readings.update(await self._read_one_by_one(block, error))
         return [readings[name] for name in names]
 
     async def _write_one(self, name: str, raw: float) -> Written:
@@ -78,7 +78,7 @@ class ModbusClient(DemotingTransport):
             data = messages.from_registers(list(unpack_bitstring(data)))
         return {name: Reading(tag.decode(data[place])) for name, tag, place in block.members}
 
-    async def _sort_out(self, block: _Block, error: RequestError) -> dict[str, Reading]:
+    async def _read_one_by_one(self, block: _Block, error: RequestError) -> dict[str, Reading]:
         """Read a refused block tag by tag, and keep the tags at fault out of blocks."""
         may_be_one_tag = isinstance(error, WrongReplyError) or (
             isinstance(error, ExceptionReplyError) and error.code not in _WHOLE_UNIT_EXCEPTIONS
@@ -107,13 +107,13 @@ class ModbusClient(DemotingTransport):
         messages.raise_exception(reply, request)
         return reply
 
-    async def _exchange(self, request: Request, patience: float) -> bytes:
-        reply = await self._channel.exchange(request, patience)
+    async def _exchange(self, request: Request, reply_timeout: float) -> bytes:
+        reply = await self._channel.exchange(request, reply_timeout)
         messages.raise_if_unit_is_missing(reply)
         return reply
 
-    async def _probe(self, request: Request, patience: float) -> bytes:
-        return await self._exchange(messages.harmless(request), patience)
+    async def _probe(self, request: Request, reply_timeout: float) -> bytes:
+        return await self._exchange(messages.probe_request(request), reply_timeout)
 
     def _plan(self, names: Iterable[str]) -> list[_Block]:
         """Blocks of tags that touch. A gap is never read, since a device may refuse that."""

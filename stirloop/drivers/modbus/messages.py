@@ -71,7 +71,7 @@ class Channel(Protocol):
 
     async def close(self) -> None: ...
 
-    async def exchange(self, request: Request, patience: float) -> bytes:
+    async def exchange(self, request: Request, reply_timeout: float) -> bytes:
         """The verified reply's PDU. Raises RequestError, or LinkError if the link is lost."""
         ...
 
@@ -104,7 +104,7 @@ def write_request(tag: ModbusTag, raw: float) -> Request:
     return Request(tag.unit, tag.table, tag.address, len(registers), pdu, pdu[:5], 5)
 
 
-def harmless(request: Request) -> Request:
+def probe_request(request: Request) -> Request:
     """A read of the same addresses."""
     return read_request(request.unit, request.table, request.address, request.span)
 

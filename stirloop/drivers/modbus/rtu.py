@@ -63,18 +63,18 @@ class RtuChannel:
     async def close(self) -> None:
         await self._line.close()
 
-    async def exchange(self, request: Request, patience: float) -> bytes:
+    async def exchange(self, request: Request, reply_timeout: float) -> bytes:
         if self._line.echoes is None and request.pdu == request.reply_start:
             # Its acknowledgement would look like its echo. A read shows whether there is one.
             try:
-                await self.exchange(messages.harmless(request), patience)
+                await self.exchange(messages.probe_request(request), reply_timeout)
             except RequestError as error:
                 error.written = Written(Outcome.REFUSED, str(error))
                 raise
         frame = _frame(request.unit, request.pdu)
         parse = partial(self._parse, request, frame)
         gap = _frame_gap(self._settings)
-        return await self._line.exchange(Exchange(frame, parse, patience, gap, request.unit))
+        return await self._line.exchange(Exchange(frame, parse, reply_timeout, gap, request.unit))
 
     def _parse(self, request: Request, sent: bytes, heard: bytes) -> bytes | None:
         if self._line.echoes or request.pdu != request.reply_start:

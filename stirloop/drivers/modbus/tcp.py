@@ -92,7 +92,7 @@ class TcpChannel:
         self._drop()
         await asyncio.sleep(0)  # the event loop closes the socket
 
-    async def exchange(self, request: Request, patience: float) -> bytes:
+    async def exchange(self, request: Request, reply_timeout: float) -> bytes:
         loop = asyncio.get_running_loop()
         deadline = loop.time() + self._timeout
         try:
@@ -107,7 +107,7 @@ class TcpChannel:
             reply = connection.send(_FRAMER.encode(request.pdu, request.unit, sent))
             # Unlike asyncio.timeout, this loses to a reply that came while the loop was held up.
             timer = loop.call_at(
-                min(deadline, loop.time() + patience), lambda: connection.fail(NoReplyError())
+                min(deadline, loop.time() + reply_timeout), lambda: connection.fail(NoReplyError())
             )
             try:
                 frame = await reply

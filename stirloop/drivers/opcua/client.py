@@ -17,7 +17,7 @@ from stirloop.drivers.transport import LinkError, Transport
 _WATCH_INTERVAL_S = 2.0
 
 
-class OpcUaTransport(Transport):
+class OpcUaClient(Transport):
     """Values are polled, not subscribed to, so a dead session cannot pass for a quiet plant."""
 
     def __init__(self, link: OpcUaSettings, points: list[Point[OpcUaTag]]) -> None:
@@ -29,7 +29,7 @@ class OpcUaTransport(Transport):
         self._variables: dict[str, Variable] = {}
         self._reads: dict[str, ua.ReadValueId] = {}
         """For the points that can be read."""
-        self._doubted: set[str] = set()
+        self._to_look_up: set[str] = set()
         """Points to look up again: a node may appear, or change its type, in mid-session."""
 
     async def connect(self) -> None:
@@ -44,9 +44,9 @@ class OpcUaTransport(Transport):
         if watching:
             watching.cancel()
         if session:
-            is_answering = not (session.lost or session.silences)
+            is_answering = not (session.lost or session.timeouts)
             session.lost = session.lost or "the connection was closed"
-            await self._handshake.close(session.client, politely=is_answering)
+            await self._handshake.close(session.client, gracefully=is_answering)
         if watching:
             await asyncio.wait([watching])
 
@@ -81,7 +81,7 @@ class OpcUaTransport(Transport):
         for name, written in zip(items, await session.write(list(items.values())), strict=True):
             results[name] = written
             if written.outcome is Outcome.REFUSED:
-                self._doubted.add(name)
+                self._to_look_up.add(name)
         return [results[name] for name in values]
 
     def quantise(self, name: str, raw: float) -> float:
@@ -113,7 +113,7 @@ class OpcUaTransport(Transport):
         # Replaced whole, since a read in flight still goes by the old tables.
         self._variables = variables
         self._reads = {name: attribute(each.node) for name, each in variables.items() if each.type}
-        self._doubted = variables.keys() - self._reads.keys()
+        self._to_look_up = variables.keys() - self._reads.keys()
 
     async def _watch(self, session: Session) -> None:
         """Keep the session alive between slow ticks, and follow changes of the address space."""
@@ -125,8 +125,8 @@ class OpcUaTransport(Transport):
                 if namespaces[: len(session.namespaces)] != session.namespaces:
                     raise LinkError("the server's namespaces have changed")
                 session.namespaces = namespaces
-                if self._doubted:
-                    await self._look_up(session, list(self._doubted))
+                if self._to_look_up:
+                    await self._look_up(session, list(self._to_look_up))
             except NoReplyError:
                 continue
             except LinkError as error:

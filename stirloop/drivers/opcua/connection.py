@@ -37,7 +37,7 @@ class Connection(Client):
         self._place = link.host_and_port
         self._keyed_at = 0.0
 
-    async def greet(self) -> None:
+    async def exchange_hello(self) -> None:
         """Open the socket and learn the server's sizes. `open_secure_channel` comes next."""
         with _keeping_cancellation():
             await self.uaclient.connect_socket(*self._place)

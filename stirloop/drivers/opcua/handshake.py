@@ -13,7 +13,7 @@ from stirloop.drivers.opcua.statuses import explain, no_reply
 from stirloop.drivers.transport import LinkError
 
 _SECURE_STEP_S = 10.0  # a small PLC needs seconds for each RSA operation
-_LONGEST_GOODBYE_S = 1.0
+_CLOSE_TIMEOUT_S = 1.0
 _LOGIN_REFUSALS = (
     ua.StatusCodes.BadUserAccessDenied,
     ua.StatusCodes.BadIdentityTokenRejected,
@@ -62,13 +62,13 @@ class Handshake:
                 raise
         return client
 
-    async def close(self, client: Connection, politely: bool = True) -> None:
+    async def close(self, client: Connection, gracefully: bool = True) -> None:
         """Bounded. A session that cannot be closed now is closed by the next `open`."""
         token = client.uaclient.session.authentication_token
         if _is_unique(token):
             self._abandoned = client
         try:
-            if politely and not token.is_null():
+            if gracefully and not token.is_null():
                 with suppress(Exception):  # closing must not fail; the session times out
                     await self._end_session(client)
         finally:
@@ -76,9 +76,9 @@ class Handshake:
 
     async def _end_session(self, client: Connection) -> None:
         if protocol := client.uaclient.protocol:
-            goodbye = ua.CloseSessionRequest(DeleteSubscriptions=True)
+            request = ua.CloseSessionRequest(DeleteSubscriptions=True)
             with suppress(ua.UaStatusCodeError):
-                await protocol.send_request(goodbye, min(self._link.timeout, _LONGEST_GOODBYE_S))
+                await protocol.send_request(request, min(self._link.timeout, _CLOSE_TIMEOUT_S))
             self._abandoned = None
             await client.close_secure_channel()
 
@@ -98,7 +98,7 @@ class Handshake:
             await client.drop()
 
     async def _open_channel(self, client: Connection) -> None:
-        await client.greet()
+        await client.exchange_hello()
         try:
             await client.open_secure_channel()
         except Exception as error:

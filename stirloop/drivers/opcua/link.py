@@ -10,9 +10,9 @@ class OpcUaLink(OpcUaSettings):
     """OPC UA, plain, signed or encrypted."""
 
     def transport(self, points: list[Point[OpcUaTag]]) -> Transport:
-        from stirloop.drivers.opcua.client import OpcUaTransport
+        from stirloop.drivers.opcua.client import OpcUaClient
 
-        return OpcUaTransport(self, points)
+        return OpcUaClient(self, points)
 
     def server(self, points: list[Point[OpcUaTag]], image: ProcessImage, bind: Bind) -> Server:
         from stirloop.drivers.opcua.server import OpcUaServer

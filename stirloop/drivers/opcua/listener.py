@@ -18,7 +18,7 @@ from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import uatcp_to_binary
 
 from stirloop.base.logs import log
-from stirloop.drivers.opcua.admission import Admission
+from stirloop.drivers.opcua.access_control import AccessControl
 
 _DISCOVERY = (
     ua.ObjectIds.GetEndpointsRequest_Encoding_DefaultBinary,
@@ -38,9 +38,9 @@ class WithholdReplyError(Exception):
 
 class Listener:
     def __init__(
-        self, core: InternalServer, policies: list[SecurityPolicyFactory], admission: Admission
+        self, core: InternalServer, policies: list[SecurityPolicyFactory], access: AccessControl
     ) -> None:
-        self.core, self.policies, self.admission = core, policies, admission
+        self.core, self.policies, self.access = core, policies, access
         self.connections: list[OPCUAProtocol] = []
         self.closing: list[asyncio.Task[Any]] = []
         self.is_open = False
@@ -114,7 +114,7 @@ class _Processor(UaProcessor):
     def __init__(self, listener: Listener, transport: asyncio.BaseTransport) -> None:
         super().__init__(listener.core, transport, _LIMITS)
         self.set_policies(listener.policies)
-        self._admission = listener.admission
+        self._access = listener.access
         self._logging_failures = listener.logging_failures
 
     async def process(self, header: Any, body: Any) -> bool:
@@ -128,7 +128,7 @@ class _Processor(UaProcessor):
             # to decrypt or decode a message, for which it has no one kind of exception.
             code = ua.StatusCodes.BadSecurityChecksFailed
             cause = f"its message is damaged or not secured as required ({type(error).__name__})"
-            self._admission.refusal(cause, code)
+            self._access.refusal(cause, code)
         status = ua.StatusCode(code)
         message = ua.ErrorMessage(status, status.name)
         self._transport.write(uatcp_to_binary(ua.MessageType.Error, message))
@@ -138,7 +138,7 @@ class _Processor(UaProcessor):
         policy = self._connection.security_policy
         if policy.Mode != ua.MessageSecurityMode.None_:
             with self._logging_failures():
-                self._admission.check_certificate(policy.peer_certificate)
+                self._access.check_certificate(policy.peer_certificate)
         super().open_secure_channel(algohdr, seqhdr, body)
 
     async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
@@ -148,7 +148,7 @@ class _Processor(UaProcessor):
             if typeid.Identifier not in _DISCOVERY:
                 channel = self._connection
                 mode = channel.security_policy.Mode if channel.is_open() else None
-                self._admission.check_mode(mode)
+                self._access.check_mode(mode)
             try:
                 return await super()._process_message(typeid, requesthdr, seqhdr, body)
             except WithholdReplyError:

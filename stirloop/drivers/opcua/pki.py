@@ -151,17 +151,17 @@ class Pki:
         _write_new(self.certificate_path, _der(certificate))
         return certificate
 
-    def held(self, shelf: str) -> dict[Path, x509.Certificate]:
+    def held(self, store: str) -> dict[Path, x509.Certificate]:
         """The certificates in "own", "trusted" or "rejected". Other files are passed over."""
         found = {}
-        for path in sorted((self.folder / shelf).glob("*")):
+        for path in sorted((self.folder / store).glob("*")):
             with suppress(InputError):
                 found[path] = read_certificate(path)
         return found
 
     def trusts(self, certificate: x509.Certificate) -> bool:
         """Our own counts too: a peer that can use it holds our key."""
-        return any(certificate in self.held(shelf).values() for shelf in ("own", "trusted"))
+        return any(certificate in self.held(store).values() for store in ("own", "trusted"))
 
     def trust(self, certificate: x509.Certificate) -> Path:
         path = self._place("trusted", certificate)
@@ -178,8 +178,8 @@ class Pki:
                 _write_new(path, _der(certificate))
         return path if path.exists() else None
 
-    def _place(self, shelf: str, certificate: x509.Certificate) -> Path:
-        return self.folder / shelf / f"{fingerprint(certificate)}.der"
+    def _place(self, store: str, certificate: x509.Certificate) -> Path:
+        return self.folder / store / f"{fingerprint(certificate)}.der"
 
 
 def self_signed(days: int, hosts: Iterable[str] = ()) -> Identity:

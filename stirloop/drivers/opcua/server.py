@@ -18,8 +18,8 @@ from asyncua.server.internal_session import InternalSession
 
 from stirloop.base.errors import InputError
 from stirloop.drivers.opcua import pki
+from stirloop.drivers.opcua.access_control import AccessControl
 from stirloop.drivers.opcua.address_space import PlantNodes
-from stirloop.drivers.opcua.admission import Admission
 from stirloop.drivers.opcua.endpoints import POLICIES
 from stirloop.drivers.opcua.listener import Listener
 from stirloop.drivers.opcua.settings import OpcUaSettings, OpcUaTag
@@ -39,8 +39,8 @@ class OpcUaServer(Server):
         self.url = link.url
         self._host = bind.host
         self._port = 0 if bind.private else link.host_and_port[1]
-        self._admission = Admission(link)
-        identity = self._admission.identity
+        self._access = AccessControl(link)
+        identity = self._access.identity
         self._uri = pki.application_uri(identity.certificate) if identity else _PRODUCT_URI
         self._nodes = PlantNodes(points, image, self._uri)
         self._listener: Listener | None = None
@@ -74,8 +74,8 @@ class OpcUaServer(Server):
             await self._nodes.publish(self._listener.core)
 
     async def _build(self) -> Listener:
-        admission = self._admission
-        core = _Core(self._nodes, admission)
+        access = self._access
+        core = _Core(self._nodes, access)
         library = asyncua.Server(core)
         library.name = library.manufacturer_name = "stirloop"
         library.product_uri = _PRODUCT_URI
@@ -86,12 +86,12 @@ class OpcUaServer(Server):
             _PRODUCT_URI, "stirloop", "stirloop", version("stirloop"), "0", datetime.now(UTC)
         )
         library.set_endpoint(self.url)  # each client is told the host and port that it used
-        library.set_identity_tokens([admission.token])
+        library.set_identity_tokens([access.token])
         library.set_security_policy(
             [
                 kind
                 for kind, (policy, mode, _) in SECURITY_POLICY_TYPE_MAP.items()
-                if mode == admission.mode and policy.URI in POLICIES
+                if mode == access.mode and policy.URI in POLICIES
             ]
         )
         library.disable_clock()
@@ -99,16 +99,16 @@ class OpcUaServer(Server):
         await library._setup_server_nodes()
         await core.start()
         await self._nodes.create(core)
-        return Listener(core, library._policies, admission)
+        return Listener(core, library._policies, access)
 
 
 class _Core(InternalServer):
-    def __init__(self, nodes: PlantNodes, admission: Admission) -> None:
-        super().__init__(admission)
-        self.nodes, self.admission = nodes, admission
+    def __init__(self, nodes: PlantNodes, access: AccessControl) -> None:
+        super().__init__(access)
+        self.nodes, self.access = nodes, access
         self.allow_remote_admin = False
-        if admission.identity:
-            self.certificate, self.private_key = admission.identity
+        if access.identity:
+            self.certificate, self.private_key = access.identity
 
     async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
         await asyncio.to_thread(add_standard_nodes, self.node_mgt_service)
@@ -129,7 +129,7 @@ class _ClientSession(InternalSession):
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
     ) -> ua.ActivateSessionResult:
-        self._core.admission.check_token(params.UserIdentityToken)
+        self._core.access.check_token(params.UserIdentityToken)
         return super().activate_session(params, peer_certificate)
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:

@@ -13,7 +13,7 @@ from stirloop.drivers.transport import LinkError
 
 _MOST_PER_REQUEST = 1000
 _REQUEST_OVERHEAD, _ITEM_OVERHEAD = 1024, 18  # bytes, at most, besides those of the node ids
-_SILENCES_UNTIL_LOST = 2
+_TIMEOUTS_UNTIL_LOST = 2
 _TOO_MUCH = (
     ua.StatusCodes.BadTooManyOperations,
     ua.StatusCodes.BadRequestTooLarge,
@@ -51,7 +51,7 @@ class Session:
         self.client = client
         self.lost = ""
         """Why the session is of no more use."""
-        self.silences = 0
+        self.timeouts = 0
         """Requests in a row that went unanswered."""
         self.namespaces: list[str] = []
         self._timeout = timeout
@@ -157,15 +157,15 @@ class Session:
         protocol = self.client.uaclient.protocol
         if self.lost or protocol is None:
             raise LinkError(self.lost)
-        silences = self.silences
+        timeouts = self.timeouts
         try:
             data = await protocol.send_request(request, self._timeout)
             reply: Any = struct_from_binary(reply_type, data)
             reply.ResponseHeader.ServiceResult.check()
         except TimeoutError:
-            if self.silences == silences:  # one stall hits all requests in flight, and counts once
-                self.silences += 1
-            if self.silences < _SILENCES_UNTIL_LOST:
+            if self.timeouts == timeouts:  # one stall hits all requests in flight, and counts once
+                self.timeouts += 1
+            if self.timeouts < _TIMEOUTS_UNTIL_LOST:
                 raise NoReplyError(no_reply(self._timeout)) from None
             self.lost = no_reply(self._timeout)
             raise LinkError(self.lost) from None
@@ -173,11 +173,11 @@ class Session:
             cause = explain(error, self._timeout)
             is_open = protocol.transport is not None and not protocol.transport.is_closing()
             if isinstance(error, ua.UaStatusCodeError) and is_open:
-                self.silences = 0
+                self.timeouts = 0
                 raise ServiceFaultError(cause, error.code) from None
             self.lost = cause
             raise LinkError(cause) from None
-        self.silences = 0
+        self.timeouts = 0
         return reply
 
 

@@ -30,7 +30,7 @@ class Exchange(Generic[T]):
     request: bytes
     parse: Callable[[bytes], T | None]
     """The reply in all that has been heard, or None so far. It may raise WrongReplyError."""
-    patience: float
+    reply_timeout: float
     """Seconds to wait for the reply. A request that was last answered late gets the timeout."""
     pause: float = 0.0
     """Seconds that the line stays idle afterwards."""
@@ -57,7 +57,7 @@ class SerialLine:
         self._worker: ThreadPoolExecutor | None = None
         self._port: SerialPort | None = None
         self._idle_until = -math.inf  # by perf_counter: monotonic ticks every 16 ms on Windows
-        self._owing: set[Hashable] = set()
+        self._replies_owed: set[Hashable] = set()
         self._unanswered: bytes | None = None
         self._answered_late: set[bytes] = set()
 
@@ -121,7 +121,7 @@ class SerialLine:
         except (RequestError, LinkError):
             port.drop_unsent()
             self._unanswered = exchange.request
-            self._owing.add(exchange.device)
+            self._replies_owed.add(exchange.device)
             self._stay_idle(max(self._quiet_time, exchange.pause))
             raise
         self._unanswered = None
@@ -131,7 +131,7 @@ class SerialLine:
     def _await_silence(self, port: SerialPort, exchange: Exchange[T]) -> None:
         while not exchange.is_abandoned:
             if self._read(port, wait=False).strip(_IDLE_BYTES):
-                self._owing.add(exchange.device)
+                self._replies_owed.add(exchange.device)
                 if self._unanswered:
                     self._answered_late.add(self._unanswered)
                 self._stay_idle(self._quiet_time)
@@ -143,9 +143,11 @@ class SerialLine:
 
     def _await_reply(self, port: SerialPort, exchange: Exchange[T]) -> T:
         # Giving up early on a slow device would hand its reply to the next request.
-        patience = self._timeout if exchange.request in self._answered_late else exchange.patience
+        reply_timeout = (
+            self._timeout if exchange.request in self._answered_late else exchange.reply_timeout
+        )
         self._answered_late.discard(exchange.request)
-        heard, deadline = b"", time.perf_counter() + patience
+        heard, deadline = b"", time.perf_counter() + reply_timeout
         while (reply := exchange.parse(heard)) is None:
             if len(heard) > _LONGEST_REPLY:
                 raise WrongReplyError
@@ -155,13 +157,13 @@ class SerialLine:
         if not heard and exchange.pause:
             # The port has taken the request, but has yet to send it.
             self._stay_idle(len(exchange.request) * self._line.character_time + exchange.pause)
-        if heard and exchange.device in self._owing:
+        if heard and exchange.device in self._replies_owed:
             # If this was the reply still owed from before, the real one follows it closely.
             deadline = time.perf_counter() + self._quiet_time / 4
             while time.perf_counter() < deadline:
                 if self._read(port).strip(_IDLE_BYTES):
                     raise WrongReplyError
-            self._owing.discard(exchange.device)
+            self._replies_owed.discard(exchange.device)
         return reply
 
     def _read(self, port: SerialPort, wait: bool = True) -> bytes:

@@ -74,7 +74,7 @@ async def test_a_read_crosses_a_key_renewal_though_the_server_clock_is_behind(
 async def test_a_write_stuck_in_a_dropped_connection_never_arrives(
     bench, plc, monkeypatch, no_watch
 ):
-    monkeypatch.setattr("stirloop.drivers.opcua.handshake._LONGEST_GOODBYE_S", 0.01)
+    monkeypatch.setattr("stirloop.drivers.opcua.handshake._CLOSE_TIMEOUT_S", 0.01)
     bulky = "T" * 12_000
     await plc.add(bulky, 330.0)
     network = await bench.network(plc.url)

@@ -85,7 +85,7 @@ async def test_a_failure_of_our_own_is_logged_once_and_is_no_refusal(bench, monk
 
     bench.machine("both")
     served = await bench.serve(security="sign", catch_up=broken)
-    for patched in (None, "stirloop.drivers.opcua.admission.Admission.check_certificate"):
+    for patched in (None, "stirloop.drivers.opcua.access_control.AccessControl.check_certificate"):
         if patched:
             monkeypatch.setattr(patched, lambda *_: {}["secret"])
         with capture_logs() as logs:

@@ -39,8 +39,8 @@ async def line(terminal):
     await line.close()
 
 
-def query(text, patience):
-    return Exchange(text, lambda heard: heard if heard.endswith(b"\n") else None, patience)
+def query(text, reply_timeout):
+    return Exchange(text, lambda heard: heard if heard.endswith(b"\n") else None, reply_timeout)
 
 
 def command(text, pause=0.0):

@@ -16,7 +16,7 @@ from stirloop.drivers.opcua.endpoints import MODES
 from stirloop.drivers.opcua.settings import OpcUaSettings, Security
 
 
-class Admission(UserManager):
+class AccessControl(UserManager):
     """The link's own security and login are the only ones that the server accepts."""
 
     def __init__(self, link: OpcUaSettings) -> None:
