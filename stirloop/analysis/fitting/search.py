@@ -36,10 +36,10 @@ class Solution:
 def solve(problem: Problem) -> Solution:
     """Unmeasured states start as the model file says, unless other values fit clearly better."""
     asked, unmeasured = problem.having(Role.ESTIMATED), problem.having(Role.UNMEASURED)
-    loose = _best(problem, asked | unmeasured, _scattered(problem))
+    loose = _best(problem, asked | unmeasured, _random_starts(problem))
     near = [np.where(asked, loose.point, problem.start)] if loose else []
     as_filed = _best(problem, asked, near) if unmeasured.any() else None
-    if as_filed and (loose is None or _deviance(problem, as_filed) < _deviance(problem, loose)):
+    if as_filed and (loose is None or _bic(problem, as_filed) < _bic(problem, loose)):
         return as_filed
     if loose is None:
         raise InputError(
@@ -72,7 +72,7 @@ def _sizes(problem: Problem) -> dict[str, float]:
     return {name: size or 1.0 for name, size in sizes.items()}
 
 
-def _deviance(problem: Problem, solution: Solution) -> float:
+def _bic(problem: Problem, solution: Solution) -> float:
     """The Bayesian information criterion: lower is better, and each unknown has a price."""
     misfit = 2 * np.log(noise(problem, solution.residuals)).sum()
     return float(misfit + solution.free.sum() * math.log(problem.count))
@@ -87,7 +87,7 @@ def _evaluate(problem: Problem, point: Array, free: Mask) -> Solution | None:
     return Solution(point, free, residuals, jacobian) if usable else None
 
 
-def _scattered(problem: Problem) -> Iterator[Array]:
+def _random_starts(problem: Problem) -> Iterator[Array]:
     """Other starting points, the same in every run, within a factor of ten of the given one."""
     random = np.random.default_rng(0)
     for _ in range(_RESTARTS):
@@ -97,7 +97,7 @@ def _scattered(problem: Problem) -> Iterator[Array]:
         yield np.where(problem.shared, between, problem.start)
 
 
-def _roughly(problem: Problem, free: Mask, others: Iterable[Array]) -> Solution | None:
+def _multistart(problem: Problem, free: Mask, others: Iterable[Array]) -> Solution | None:
     """The best of several short searches, until three agree or only white noise is left."""
     weights = 1 / problem.by_reading(_sizes(problem))
     best, costs = None, [math.inf]
@@ -129,7 +129,7 @@ def _near_bound(problem: Problem, point: Array) -> bool:
 def _best(problem: Problem, free: Mask, other_starts: Iterable[Array]) -> Solution | None:
     if not free.any():
         return _evaluate(problem, problem.start, free)
-    solution = _roughly(problem, free, other_starts if problem.shared.any() else ())
+    solution = _multistart(problem, free, other_starts if problem.shared.any() else ())
     if solution is None:
         return None
     weights = 1 / noise(problem, solution.residuals)
@@ -148,7 +148,7 @@ def _without_idle_moves(problem: Problem, solution: Solution) -> Solution:
     effects = np.abs(solution.jacobian / noise(problem, solution.residuals)[:, None]).max(axis=0)
     idle = effects * np.abs(solution.point - problem.start) < 1e-6
     reset = _evaluate(problem, np.where(idle, problem.start, solution.point), solution.free)
-    if reset and _deviance(problem, reset) < _deviance(problem, solution) + 0.01:
+    if reset and _bic(problem, reset) < _bic(problem, solution) + 0.01:
         return replace(reset, converged=solution.converged)
     return solution
 

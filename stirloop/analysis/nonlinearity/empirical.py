@@ -33,7 +33,7 @@ class Gramian:
 
     matrix: Array | None
     failed: tuple[str, ...]
-    stranded: tuple[str, ...]
+    unsettled: tuple[str, ...]
 
 
 def scaled_linear(point: OperatingPoint) -> LinearModel:
@@ -115,7 +115,7 @@ def _direction(change: float) -> str:
 class _Outcomes:
     def __init__(self) -> None:
         self._failed: list[str] = []
-        self._stranded: list[str] = []
+        self._unsettled: list[str] = []
 
     def note(self, label: str, run: Run, used: Array) -> bool:
         """Whether the part of the run that is `used` can be squared."""
@@ -123,8 +123,10 @@ class _Outcomes:
             self._failed.append(label)
             return False
         if not run.returned:
-            self._stranded.append(label)
+            self._unsettled.append(label)
         return True
 
     def gramian(self, matrix: Array) -> Gramian:
-        return Gramian(None if self._failed else matrix, tuple(self._failed), tuple(self._stranded))
+        return Gramian(
+            None if self._failed else matrix, tuple(self._failed), tuple(self._unsettled)
+        )

@@ -213,19 +213,19 @@ def _classify(curve: Sequence[Measures]) -> Kind:
 
 def _run_warnings(sizes: Sequence[float], pairs: Sequence[Sequence[Gramian]]) -> Iterator[str]:
     failed: dict[str, float] = {}
-    stranded: dict[str, float] = {}
+    unsettled: dict[str, float] = {}
     for size, pair in zip(sizes, pairs, strict=True):
         for gramian in pair:
             failed = dict.fromkeys(gramian.failed, size) | failed
-            stranded = dict.fromkeys(gramian.stranded, size) | stranded
+            unsettled = dict.fromkeys(gramian.unsettled, size) | unsettled
     if failed:
         yield (
             f"the equations have no finite solution after {_runs(failed)}; "
             "there the measure is undefined, and counts as high"
         )
-    if stranded:
+    if unsettled:
         yield (
-            f"the process does not return to its steady state after {_runs(stranded)}; it settles "
+            f"the process does not return to its steady state after {_runs(unsettled)}; it settles "
             "elsewhere or the horizon is too short, so the measure grows with the horizon"
         )
 

@@ -25,16 +25,16 @@ class Candidate:
     tuning: dict[str, Any]
     response: float
     """Seconds."""
-    slowed: float = 1.0
+    detuning: float = 1.0
     """The response as a multiple of the first choice."""
     estimate: tuple[str, ...] = ()
     pairs: tuple[PiLoop, ...] = ()
     """Of a PI design, each of which is a loop in the run file."""
 
-    def is_as_restless_as(self, other: "Candidate") -> bool:
+    def is_as_aggressive_as(self, other: "Candidate") -> bool:
         """The same design, and no slower."""
         mine, theirs = ((item.law, item.estimator, item.estimate) for item in (self, other))
-        return mine == theirs and self.slowed <= other.slowed
+        return mine == theirs and self.detuning <= other.detuning
 
 
 def candidates(study: Study) -> list[Candidate]:
@@ -49,10 +49,10 @@ def candidates(study: Study) -> list[Candidate]:
     # Needing every state measured is the last resort, unless the loop already has them.
     spare = [] if ("measured", ()) in estimators or process.deadtime else [("measured", ())]
     return [
-        replace(_tuned(study, law, estimator, slowed), estimate=estimate)
+        replace(_tuned(study, law, estimator, detuning), estimate=estimate)
         for group in (estimators, spare)
-        for slowed, law, (estimator, estimate) in itertools.product(
-            _slowings(study), _laws(study), group
+        for detuning, law, (estimator, estimate) in itertools.product(
+            _detunings(study), _laws(study), group
         )
         if law != "imc" or estimator == "model"
     ]
@@ -70,14 +70,14 @@ def why_no_pi(study: Study) -> str:
 
 def pi_candidates(study: Study) -> list[Candidate]:
     found = []
-    for slowed in () if why_no_pi(study) else _slowings(study):
-        response = study.timing.response * slowed
+    for detuning in () if why_no_pi(study) else _detunings(study):
+        response = study.timing.response * detuning
         sample_time = round_down(max(response / _SAMPLES_PER_LAG, 1e-3))
         if pairs := tune_pi(study.process, response, sample_time):
             tunings = {f"{pair.input} for {pair.output}": pair.tuning for pair in pairs}
             tuning = tunings if len(study.process.inputs) > 1 else pairs[0].tuning
             found.append(
-                Candidate("pid", "model", sample_time, tuning, response, slowed, (), tuple(pairs))
+                Candidate("pid", "model", sample_time, tuning, response, detuning, (), tuple(pairs))
             )
     return found
 
@@ -88,7 +88,7 @@ def linear_twin(candidate: Candidate) -> Candidate | None:
     return replace(candidate, law=law) if law else None
 
 
-def _slowings(study: Study) -> tuple[float, ...]:
+def _detunings(study: Study) -> tuple[float, ...]:
     if study.process.growth_rate:
         return 1, 1 / 3, 3
     return (1, 3, 1 / 3, 9, 27) if study.process.stable else (1, 1 / 3, 3, 9, 27)
@@ -122,13 +122,13 @@ def _estimators(study: Study) -> Iterator[tuple[str, tuple[str, ...]]]:
     yield from ((name, ()) for name in names)
 
 
-def _tuned(study: Study, law: str, estimator: str, slowed: float) -> Candidate:
+def _tuned(study: Study, law: str, estimator: str, detuning: float) -> Candidate:
     process = study.process
-    order, lag = process.order, time_constant(process, study.timing.response * slowed)
+    order, lag = process.order, time_constant(process, study.timing.response * detuning)
     if law != "nonlinear_dmc":
         sample_time = round_down(lag / order / _SAMPLES_PER_LAG)
         tuning: dict[str, Any] = {"time_constant": written(lag)}
-        return Candidate(law, estimator, sample_time, tuning, lag * order, slowed)
+        return Candidate(law, estimator, sample_time, tuning, lag * order, detuning)
     sample_time = round_down(lag * order / (_SAMPLES_PER_LAG / 2))
     horizon = default_horizon(process.linear, sample_time / process.model.seconds_per_unit)
     longest = _LONGEST_HORIZON_IF_LARGE if process.is_large else _LONGEST_HORIZON
@@ -140,4 +140,4 @@ def _tuned(study: Study, law: str, estimator: str, slowed: float) -> Candidate:
         tuning["output_weights"] = {y: float(f"{1 / (size(y) or 1):.2g}") for y in process.outputs}
     if "output_limits" in study.table:
         tuning["output_limits"] = study.table["output_limits"]
-    return Candidate(law, estimator, sample_time, tuning, lag * order, slowed)
+    return Candidate(law, estimator, sample_time, tuning, lag * order, detuning)

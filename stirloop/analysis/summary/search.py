@@ -14,7 +14,7 @@ from stirloop.runtime.plan.plan import Plan
 
 _STRETCHES = (1, 3, 9)
 # A model-based design with this many times the error of a PI is not worth its model.
-_OUTDONE = 2.0
+_WORST_ERROR_RATIO = 2.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Attempt:
         text = last.failures.get(loop) or next(iter(last.failures.values()), "")
         return f"with {last.upset.label}, {text}" if text and len(self.trials) > 1 else text
 
-    def error_beside(self, other: "Attempt", study: Study) -> float:
+    def error_ratio(self, other: "Attempt", study: Study) -> float:
         """The ratio of their integrated errors, as a geometric mean over the outputs."""
 
         def error(attempt: Attempt, name: str) -> float:
@@ -72,15 +72,15 @@ class Search:
             attempt = self.attempt(dict(chosen))
             failures = {name: attempt.failure(name) for name in attempt.trials[-1].failures}
             if baseline and not failures:
-                failures = self._outdone(attempt, baseline)
+                failures = self._worse_than_pi(attempt, baseline)
             if not failures:
                 return attempt
             moved = False
             for name, reason in failures.items():
                 if (rejection := Rejection(name, chosen[name], reason)) not in self.rejected:
                     self.rejected.append(rejection)
-                if name in attempt.trials[-1].restless:
-                    left[name] = [c for c in left[name] if not c.is_as_restless_as(chosen[name])]
+                if name in attempt.trials[-1].noise_sensitive:
+                    left[name] = [c for c in left[name] if not c.is_as_aggressive_as(chosen[name])]
                 if left[name]:
                     chosen[name], moved = left[name].pop(0), True
             if not moved:
@@ -103,10 +103,10 @@ class Search:
                 break
         return Attempt(draft, trials)
 
-    def _outdone(self, attempt: Attempt, baseline: Attempt) -> dict[str, str]:
+    def _worse_than_pi(self, attempt: Attempt, baseline: Attempt) -> dict[str, str]:
         """Only a law that plans can be relied on to keep output limits, so it stands."""
         ratios = {
-            study.name: attempt.error_beside(baseline, study)
+            study.name: attempt.error_ratio(baseline, study)
             for study in self._studies
             if baseline.draft.chosen[study.name].pairs
             and not (attempt.draft.chosen[study.name].pairs or study.output_limits)
@@ -114,5 +114,5 @@ class Search:
         return {
             name: f"its error is {ratio:.2g} times that of PI"
             for name, ratio in ratios.items()
-            if ratio > _OUTDONE
+            if ratio > _WORST_ERROR_RATIO
         }

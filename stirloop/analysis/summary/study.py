@@ -42,7 +42,7 @@ class Study:
     @cached_property
     def swings(self) -> dict[str, float]:
         """For each of the model's outputs, how far the inputs can move it."""
-        return self.process.swings(self.timing.unhurried)
+        return self.process.swings(self.timing.without_loads)
 
     @property
     def needs_planning(self) -> str:

@@ -11,7 +11,7 @@ from stirloop.base.durations import SECONDS_PER, format_duration
 from stirloop.models.linear import LinearModel
 
 _SHORTEST_LAG = 1e-3
-_MOST_HURRY = 20
+_LARGEST_SPEEDUP = 20
 _ROUND_SECONDS = (1, 2, 3, 5, 10, 15, 20, 30, 45)
 
 
@@ -22,7 +22,7 @@ class ResponseTime:
     why: str
     slowest: float
     """The slowest mode that may show in the closed loop."""
-    unhurried: float
+    without_loads: float
     """The response if there were no load to meet."""
 
 
@@ -41,9 +41,12 @@ def choose_response_time(process: Process, for_loads: float, duration: float) ->
     if process.kind is Kind.BATCH and duration < math.inf:
         within = min(max(response, duration / 1000), duration / 40)
         response, why = within, why if within == response else "what suits the length of the batch"
-    unhurried = response
+    without_loads = response
     if for_loads < response and not process.growth_rate:
-        response, why = max(for_loads, response / _MOST_HURRY), "what the file's loads call for"
+        response, why = (
+            max(for_loads, response / _LARGEST_SPEEDUP),
+            "what the file's loads call for",
+        )
     zeros = linear.zeros() if process.minimum_phase is not None else np.zeros(0, complex)
     floors = [(process.deadtime, "the deadtime")]
     if len(zeros) and len(unstable := linear.unstable_zeros()):
@@ -54,7 +57,7 @@ def choose_response_time(process: Process, for_loads: float, duration: float) ->
     rates = np.abs(np.concatenate([linear.poles(), zeros]).real)
     rates = rates[rates > 1e-9 * rates.max()] if process.equilibria else rates[:0]
     slowest = float(seconds / rates.min(initial=seconds / response))
-    return ResponseTime(response, why, slowest, max(unhurried, response))
+    return ResponseTime(response, why, slowest, max(without_loads, response))
 
 
 def _lag(linear: LinearModel) -> float:

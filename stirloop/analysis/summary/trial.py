@@ -18,7 +18,7 @@ from stirloop.runtime.sources import Sources
 _OFFSET = 0.1  # of the band, at the end of a run without noise
 _CHATTER = 0.05  # of the input's span, moved to and fro in the last quarter
 _JITTER, _WANDER = 0.05, 0.3  # of its span: its typical move under noise, and its range at rest
-_STRAYING, _NOISY_BAND = 0.1, 0.01  # of an output's swing
+_OVERSHOOT, _NOISY_BAND = 0.1, 0.01  # of an output's swing
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Trial:
     failures: dict[str, str] = field(default_factory=dict)
     """By loop."""
     needs_longer: bool = False
-    restless: set[str] = field(default_factory=set)
+    noise_sensitive: set[str] = field(default_factory=set)
     """The loops whose inputs noise moves too much."""
     on_limit: set[str] = field(default_factory=set)
     """The loops that end on an output's limit, which may keep them from their setpoints."""
@@ -102,16 +102,18 @@ class _Judge:
     def judge(self) -> bool:
         """Returns whether more time might cure the failure."""
         process, limited = self._study.process, self._study.output_limits
-        lasting = [self._excess(name) for name in limited if f"{name}.true" in self._trace]
-        lasting += [*map(self._straying, process.outputs), *map(self._jitter, process.inputs)]
-        endings = list(map(self._ending, process.outputs))
-        lasting += [self._unrest(name, has_settled=not any(endings)) for name in process.inputs]
+        lasting = [self._limit_violation(name) for name in limited if f"{name}.true" in self._trace]
+        lasting += [*map(self._overshoot, process.outputs), *map(self._jitter, process.inputs)]
+        endings = list(map(self._settling_failure, process.outputs))
+        lasting += [
+            self._oscillation(name, has_settled=not any(endings)) for name in process.inputs
+        ]
         if failure := next(filter(None, lasting + endings), ""):
             self._trial.failures[self._study.name] = failure
         failing = (y for y, ending in zip(process.outputs, endings, strict=True) if ending)
         return not any(lasting) and all(map(self._is_converging, failing))
 
-    def _excess(self, name: str) -> str:
+    def _limit_violation(self, name: str) -> str:
         values, (low, high) = self._trace[f"{name}.true"], self._study.output_limits[name]
         for limit, excess in ((high, values - high), (low, low - values)):
             if not np.isfinite(limit):
@@ -129,7 +131,7 @@ class _Judge:
                 return failure
         return ""
 
-    def _straying(self, name: str) -> str:
+    def _overshoot(self, name: str) -> str:
         """Going far outside all that lies between the start and the setpoints."""
         values, setpoints = self._trace[f"{name}.true"], self._trace[f"{name}.setpoint"]
         study = self._study
@@ -140,12 +142,12 @@ class _Judge:
         ]
         low, high = min(ends), max(ends)
         outside = np.maximum(values - high, low - values)
-        allowed = max(high - low, study.process.size(name), _STRAYING * study.swings[name])
+        allowed = max(high - low, study.process.size(name), _OVERSHOOT * study.swings[name])
         if outside.max() > allowed and not self._at_end_only:
             return f"{name} strays to {values[outside.argmax()]:.5g} on the way"
         return ""
 
-    def _ending(self, name: str) -> str:
+    def _settling_failure(self, name: str) -> str:
         trial, band = self._trial, self._draft.band(self._study, name, self._noise)
         error = self._trace[f"{name}.setpoint"] - self._trace[f"{name}.true"]
         trial.final_error[name] = final = float(error[-1])
@@ -185,11 +187,11 @@ class _Judge:
         parts = np.array_split(values, 4) if self._draft.is_batch else [values[self._quarter]]
         move = max((np.abs(np.diff(part)).mean() for part in parts if len(part) > 8), default=0.0)
         if move > _JITTER * span:
-            self._trial.restless.add(self._study.name)
+            self._trial.noise_sensitive.add(self._study.name)
             return f"noise moves {name} by {move / span:.0%} of its span at each sample"
         return ""
 
-    def _unrest(self, name: str, *, has_settled: bool) -> str:
+    def _oscillation(self, name: str, *, has_settled: bool) -> str:
         values, span = self._trace[name][self._quarter], self._span(name)
         if self._draft.is_batch:
             return ""
@@ -199,6 +201,6 @@ class _Judge:
             return f"{name} keeps oscillating" if to_and_fro > _CHATTER * span else ""
         low, high = np.percentile(values, [5, 95])
         if has_settled and high - low > _WANDER * span:
-            self._trial.restless.add(self._study.name)
+            self._trial.noise_sensitive.add(self._study.name)
             return f"noise moves {name} between {low:.4g} and {high:.4g} at rest"
         return ""

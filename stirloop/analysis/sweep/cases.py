@@ -86,7 +86,7 @@ class Sweep:
     def _axes(self, written: Mapping[str, Any]) -> dict[str, Values]:
         problems, axes = Problems(), {}
         for key in {**written, **self._typed}:
-            with problems.under(), self._blaming(""), under(key):
+            with problems.under(), self._locating(""), under(key):
                 typed = key in self._typed
                 axes[key] = parse_values(
                     from_command_line(self._typed[key]) if typed else written[key]
@@ -137,7 +137,7 @@ class Sweep:
         """A malformed value or an unknown name is an error. Any other refusal is a result."""
         builds: Counter[object] = Counter()
         for case in self.cases:
-            with self._blaming(case.variant):
+            with self._locating(case.variant):
                 tables = self.tables(case)
                 RunSettings.parse(tables)
                 for name, loop in tables["loops"].items():
@@ -151,19 +151,19 @@ class Sweep:
                 ]
                 if any(builds[name] < _BUILDS_PER_NAME for name in names):
                     # A refusal can hide an unknown name, so then another case gets its turn.
-                    accepted = _names_hold(self.sources.with_tables(tables))
+                    accepted = _can_be_built(self.sources.with_tables(tables))
                     builds.update(dict.fromkeys(names, _BUILDS_PER_NAME if accepted else 1))
 
     @contextmanager
-    def _blaming(self, variant: str) -> Iterator[None]:
+    def _locating(self, variant: str) -> Iterator[None]:
         """Point a problem at the place where the user wrote the key that caused it."""
         try:
             yield
         except InputError as error:
             with self.sources.document.locating():
-                raise InputError(self._blamed(item, variant) for item in error.problems) from None
+                raise InputError(self._located(item, variant) for item in error.problems) from None
 
-    def _blamed(self, problem: Problem, variant: str) -> Problem:
+    def _located(self, problem: Problem, variant: str) -> Problem:
         document = self.sources.document
         if problem.file not in ("", document.name):
             return problem
@@ -215,7 +215,7 @@ def _drawn(key: str, values: Values, count: int, seed: int) -> list[Any]:
     return [values[int(share * len(values))] for share in shares]
 
 
-def _names_hold(sources: Sources) -> bool:
+def _can_be_built(sources: Sources) -> bool:
     """Whether the run can be built. Raises InputError only for names that do not exist."""
     try:
         plan = Plan(sources)

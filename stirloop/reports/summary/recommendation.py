@@ -65,7 +65,7 @@ def _pi_verdict(summary: Summary, study: Study) -> str:
     chosen = summary.recommended
     if chosen is None or chosen.draft.chosen[study.name].pairs:
         return "PI passes every trial."
-    ratio = pi.error_beside(chosen, study)
+    ratio = pi.error_ratio(chosen, study)
     return (
         f"PI passes too, with {ratio:.2g} times the integrated error: "
         f"{design(pi.draft.chosen[study.name])}."
@@ -128,8 +128,8 @@ def reasons(summary: Summary, study: Study) -> Iterator[str]:
         yield "The tuning and the sample time are the file's own."
         return
     why = f"about {study.timing.why}"
-    if chosen.slowed != 1:
-        why = f"{'slower' if chosen.slowed > 1 else 'faster'} than the first choice, which failed"
+    if chosen.detuning != 1:
+        why = f"{'slower' if chosen.detuning > 1 else 'faster'} than the first choice, which failed"
     yield f"The response time, {format_duration(chosen.response)}, is {why}."
     samples = chosen.response / chosen.sample_time
     yield f"The sample time gives {samples:.0f} samples in that time."
