@@ -55,7 +55,7 @@ class AutoDemotion:
         Each is given the seconds that it may wait for a reply.
         """
         record = self._records[device]
-        if record.timeouts < _TIMEOUTS_TO_DEMOTE or not self._hinders_others(record):
+        if record.timeouts < _TIMEOUTS_TO_DEMOTE or not self._hinders(record, record.timeouts):
             return await self._note(record, request(self._timeout))
         if time.monotonic() >= record.probe_at and (not self._probing or self._probing.done()):
             self._probing = asyncio.create_task(self._probe(record, probe))
@@ -68,9 +68,10 @@ class AutoDemotion:
             await asyncio.wait([task])
         self._records.clear()
 
-    def _hinders_others(self, record: _Record) -> bool:
+    def _hinders(self, record: _Record, fewer_timeouts_than: int) -> bool:
+        """Whether a healthier device has wanted the line since this one fell silent."""
         return any(
-            not other.timeouts and other.wanted_at >= record.silent_since
+            other.timeouts < fewer_timeouts_than and other.wanted_at >= record.silent_since
             for other in self._records.values()
         )
 
@@ -97,7 +98,7 @@ class AutoDemotion:
             raise
         finally:
             record.wanted_at = time.monotonic()
-        if record.timeouts and not self._hinders_others(record):
+        if record.timeouts and not self._hinders(record, 1):
             for other in self._records.values():  # the whole line was out, so all start afresh
                 other.timeouts = min(other.timeouts, 1)
         record.timeouts = 0
