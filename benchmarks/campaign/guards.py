@@ -95,7 +95,7 @@ GUARDS = {
     ),
     "person_after_restart": Guard("rule 3", [(modes.ModeLogic, "await_person", _nothing)]),
     "late_readings": Guard("rule 4", _deciding(_no_excuse)),
-    "counter": Guard("rule 4", [(Link, "_proven", lambda self, pulse: pulse)]),
+    "counter": Guard("rule 4", [(Link, "_require_counting", lambda self, pulse: pulse)]),
     "rewrite": Guard(
         "rule 5",
         [
