@@ -17,9 +17,11 @@ from stirloop.base.plain import plain
 from stirloop.cli.output import configure_logging
 
 SECTIONS = {
-    "move": ("moves:alone", "One move on the 2x2 problem"),
-    "acados": ("moves:against_acados", "One move against acados"),
-    "do-mpc": ("moves:against_do_mpc", "One move against do-mpc"),
+    "plain": ("moves:race:plain", "One move on the plain 2x2 problem"),
+    "limits": ("moves:race:limits", "One move on the 2x2 problem with limits at work"),
+    "hs_cstr": ("moves:race:hs_cstr", "One move on an unstable reactor near its limit"),
+    "column_a": ("moves:race:column_a", "One move on a column of 41 stages"),
+    "poly": ("moves:race:poly", "One move on a semi-batch polymerisation"),
     "analytic": ("steps:analytic", "One move of each analytic law"),
     "scaling": ("steps:scaling", "Ten times the horizon, and ten times the states"),
     "simulation": ("simulation:measure", "A whole simulated, recorded run"),
@@ -59,10 +61,11 @@ def _arguments() -> argparse.Namespace:
 def _section(name: str, quick: bool) -> dict[str, Any]:
     """Prints the section, and returns it as JSON has it. A failure spares the other sections."""
     place, heading = SECTIONS[name]
-    module, function = place.split(":")
+    module, function, *arguments = place.split(":")
     print(f"\n## {heading} (`{name}`)\n", flush=True)
     try:
-        result: Result = getattr(importlib.import_module(f"benchmarks.{module}"), function)(quick)
+        measure = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+        result: Result = measure(*arguments, quick)
     except NotMeasuredError as error:
         print(f"Not measured: {error}", flush=True)
         return {"not_measured": str(error)}

@@ -31,14 +31,17 @@ class Peer:
 
 
 @contextlib.contextmanager
-def running(module: str, requirements: Sequence[str]) -> Iterator[Peer]:
-    """Start benchmarks.peers.`module`, installing its `requirements` on first use."""
+def running(module: str, requirements: Sequence[str] | None) -> Iterator[Peer]:
+    """Start benchmarks.peers.`module`, installing its `requirements` on first use.
+
+    With None, it runs in this environment.
+    """
     folder, log = _FOLDER / module, _FOLDER / f"{module}.log"
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
-    installed, wanted = folder / "installed.txt", "\n".join(requirements)
+    installed, wanted = folder / "installed.txt", "\n".join(requirements or ())
     _FOLDER.mkdir(exist_ok=True)
     with log.open("w", encoding="utf-8") as output:
-        if not installed.exists() or installed.read_text("utf-8") != wanted:
+        if requirements and not (installed.exists() and installed.read_text("utf-8") == wanted):
             print(f"installing {', '.join(requirements)} in {folder}", file=sys.stderr)
             for command in (
                 [sys.executable, "-m", "venv", "--clear", str(folder)],
@@ -48,7 +51,7 @@ def running(module: str, requirements: Sequence[str]) -> Iterator[Peer]:
                     raise NotMeasuredError(f"{requirements[0]} cannot be installed; see {log}")
             installed.write_text(wanted, "utf-8")
         with subprocess.Popen(
-            [python, "-m", f"benchmarks.peers.{module}"],
+            [python if requirements else sys.executable, "-m", f"benchmarks.peers.{module}"],
             cwd=_FOLDER.parents[1],
             env=os.environ | _ONE_THREAD,
             stdin=subprocess.PIPE,

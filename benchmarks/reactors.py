@@ -4,11 +4,12 @@ import math
 import re
 import tomllib
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
-from benchmarks.moves import RUN_FILE
 from stirloop.base.arrays import Array
 
+RUN_FILE = Path(__file__).parents[1] / "configs" / "two_by_two.toml"
 Tables = dict[str, Any]
 
 # A loaded machine may make a loop miss ticks, and that is to be counted, not to end its control.

@@ -80,7 +80,9 @@ def title(key: str) -> str:
 
 def detail(key: str, value: Any) -> str:
     if key == "cost":
-        return f"{value:.3f}"
+        return f"{value:.5g}"
+    if key == "excess":
+        return ", ".join(f"{name} {amount:.3g}" for name, amount in value.items())
     return quantity(value, key.rpartition("_")[2] if key.endswith(("_s", "_share")) else "")
 
 

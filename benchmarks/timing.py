@@ -30,9 +30,11 @@ def in_rounds(
 
 def spread(rounds: Iterable[ArrayLike]) -> dict[str, float]:
     """Of the times of all rounds together."""
-    times = np.concatenate([np.ravel(item) for item in rounds])
+    each = [np.ravel(item) for item in rounds]
+    times = np.concatenate(each)
     median, high = np.percentile(times, [50, 99]).tolist()
-    return {"median_s": median, "mean_s": float(times.mean()), "p99_s": high}
+    most = float(np.median(each, axis=0).max())  # a stall of the machine is no part of a move
+    return {"median_s": median, "mean_s": float(times.mean()), "p99_s": high, "max_s": most}
 
 
 def builds() -> list[str]:

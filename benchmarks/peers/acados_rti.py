@@ -1,6 +1,6 @@
-"""One real-time iteration of acados per move on the 2x2 problem.
+"""acados's real-time iterations: a fixed number of SQP steps for each move.
 
-The previous inputs are two extra states, so that moves can be weighted while the limits stay
+The previous inputs are extra states, so that moves can be weighted while the limits stay
 simple bounds. Inputs are scaled by their move weights, and time is counted in samples.
 """
 
@@ -8,6 +8,7 @@ import ctypes
 import functools
 import hashlib
 import importlib.util
+import inspect
 import json
 import math
 import os
@@ -23,44 +24,66 @@ import casadi as ca
 import numpy as np
 from acados.acados_template import AcadosOcp, AcadosOcpSolver  # type: ignore[import-not-found]
 
-from benchmarks import two_by_two as problem
 from benchmarks.peers.serving import serve
+from benchmarks.problems import PROBLEMS, Problem, Trial
 
 _NAME, _WRAPPER = "reactor", "acados_ocp_solver_pyx"
 _BUILDS = Path(sys.prefix, "builds")
 _LIBRARIES = ("blasfeo", "hpipm", "qpOASES_e", "acados")
-# The extra states must equal the inputs after one step. In acados's own integrator they do if they
-# decay at a root of the method's stability polynomial, and only odd orders have a real one.
-_DEADBEAT_RATES = {1: 1.0, 3: 1.5960716379833215}
+# The extra states must equal the inputs after one step. In acados's own integrators they do if they
+# decay at a root of the method's stability function, and only these methods have a real one.
+_DEADBEAT_RATES = {("ERK", 1): 1.0, ("ERK", 3): 1.5960716379833215, ("Gauss", 1): 2, ("Radau", 2): 3}
+_STEPS_BEFORE_THE_START = 30
 
 
-def _describe(stages: int, built_in: bool, options: dict[str, Any]) -> Any:
-    x, u = ca.SX.sym("x", 6), ca.SX.sym("u", 2)
-    scale = np.array(problem.MOVE_WEIGHTS)
-    state, inputs = ca.vertsplit(x[:4]), ca.vertsplit(u / scale)
+def _scales(problem: Problem) -> tuple[Any, Any]:
+    """What states are divided by, and inputs multiplied by."""
+    of_states = [problem.scales.get(name, 1.0) for name in problem.start]
+    return np.array(of_states), np.array([item.weight for item in problem.inputs.values()])
+
+
+def _start(problem: Problem) -> Any:
+    sizes, weights = _scales(problem)
+    inputs = [item.start for item in problem.inputs.values()]
+    return np.concatenate([list(problem.start.values()) / sizes, weights * inputs])
+
+
+def _describe(problem: Problem, method: str, stages: int, steps: int, options: Any) -> Any:
+    sizes, weights = _scales(problem)
+    count, moves = len(sizes), len(weights)
+    x, u = ca.SX.sym("x", count + moves), ca.SX.sym("u", moves)
+    state, inputs = ca.vertsplit(x[:count] * sizes), ca.vertsplit(u / weights)
     ocp = AcadosOcp()
     model, cost, limits, solver = ocp.model, ocp.cost, ocp.constraints, ocp.solver_options
     model.name, model.x, model.u = _NAME, x, u
-    if built_in:
-        rates = problem.SAMPLE_H * ca.vertcat(*problem.rates(state, inputs, ca.exp))
-        model.f_expl_expr = ca.vertcat(rates, _DEADBEAT_RATES[stages] * (u - x[4:]))
-        solver.integrator_type = "ERK"
-        solver.sim_method_num_stages, solver.sim_method_num_steps = stages, 1
+    if method == "inlined":
+        end = ca.vertcat(*problem.advance(state, inputs, stages, steps, ca.exp))
+        model.disc_dyn_expr, solver.integrator_type = ca.vertcat(end / sizes, u), "DISCRETE"
     else:
-        model.disc_dyn_expr = ca.vertcat(*problem.advance(state, inputs, stages, 1, ca.exp), u)
-        solver.integrator_type = "DISCRETE"
+        rates = problem.sample_time * ca.vertcat(*problem.rates(state, inputs, ca.exp)) / sizes
+        decay = steps * _DEADBEAT_RATES[method, stages] * (u - x[count:])
+        model.f_expl_expr, model.xdot = ca.vertcat(rates, decay), ca.SX.sym("rate", x.numel())
+        model.f_impl_expr = model.xdot - model.f_expl_expr
+        solver.integrator_type = "ERK" if method == "ERK" else "IRK"
+        solver.collocation_type = "GAUSS_RADAU_IIA" if method == "Radau" else "GAUSS_LEGENDRE"
+        solver.sim_method_num_stages, solver.sim_method_num_steps = stages, steps
 
-    weights = np.square([*problem.OUTPUT_WEIGHTS, 1, 1])
+    controlled = [list(problem.start).index(name) for name in problem.weights]
+    errors = np.eye(x.numel())[controlled] * sizes[controlled, None]
+    differences = -np.eye(x.numel())[count:]
+    squares = np.square([*problem.weights.values(), *[1.0] * moves])
     cost.cost_type = cost.cost_type_e = "LINEAR_LS"
-    cost.Vx = np.eye(6)[[1, 2, 4, 5]] * [[1], [1], [-1], [-1]]
-    cost.Vu = np.eye(4)[:, 2:]
-    cost.W, cost.yref = np.diag(weights), np.zeros(4)
-    cost.Vx_e, cost.W_e, cost.yref_e = cost.Vx[:2], np.diag(weights[:2]), np.zeros(2)
-    limits.idxbu = np.arange(2)
-    limits.lbu, limits.ubu = scale * problem.LOWER, scale * problem.UPPER
-    limits.x0 = _start()
+    cost.Vx, cost.Vu = np.vstack([errors, differences]), np.eye(len(squares))[:, -moves:]
+    cost.W, cost.yref = np.diag(squares), np.zeros(len(squares))
+    cost.Vx_e, cost.W_e, cost.yref_e = errors, np.diag(squares[:-moves]), np.zeros(len(errors))
 
-    ocp.dims.N, solver.tf = problem.HORIZON, float(problem.HORIZON)
+    _, low, high, _, most = np.array(list(problem.inputs.values())).T * weights
+    limits.idxbu, limits.lbu, limits.ubu, limits.x0 = np.arange(moves), low, high, _start(problem)
+    if np.isfinite(most).all():
+        limits.C, limits.D, limits.lg, limits.ug = differences, np.eye(moves), -most, most
+    _limit_outputs(ocp, problem, state, sizes)
+
+    ocp.dims.N, solver.tf = problem.horizon, float(problem.horizon)
     solver.nlp_solver_type, solver.hessian_approx = "SQP_RTI", "GAUSS_NEWTON"
     solver.ext_fun_compile_flags = "-O3 -march=native -fno-math-errno"
     for key, value in options.items():
@@ -68,17 +91,39 @@ def _describe(stages: int, built_in: bool, options: dict[str, Any]) -> Any:
     return ocp
 
 
-def _start() -> Any:
-    return np.array([*problem.START, *np.multiply(problem.MOVE_WEIGHTS, problem.START_INPUTS)])
+def _limit_outputs(ocp: Any, problem: Problem, state: list[Any], sizes: Any) -> None:
+    """Softly: a state by a simple bound, which is cheaper, and the rest by an expression."""
+    names = list(problem.start)
+    outputs = dict(zip(problem.limits, problem.limited(state, ca.exp), strict=True))
+    bounded = [name for name in outputs if name in names]
+    others = [name for name in outputs if name not in names]
+    for end in ("", "_e"):
+        penalties: list[float] = []
+        for kind, group in (("bx", bounded), ("h", others)):
+            if not group:
+                continue
+            scales = np.array([sizes[names.index(n)] if n in names else 1.0 for n in group])
+            low, high, penalty = np.array([problem.limits[name] for name in group]).T
+            setattr(ocp.constraints, f"l{kind}{end}", np.fmax(low / scales, -high / scales))
+            setattr(ocp.constraints, f"u{kind}{end}", high / scales)
+            setattr(ocp.constraints, f"idxs{kind}{end}", np.arange(len(group)))
+            penalties += list(penalty * scales**2)
+        if bounded:
+            setattr(ocp.constraints, f"idxbx{end}", np.array(list(map(names.index, bounded))))
+        if others:
+            setattr(ocp.model, f"con_h_expr{end}", ca.vertcat(*map(outputs.get, others)))
+        for side in "lu" if penalties else "":
+            setattr(ocp.cost, f"Z{side}{end}", np.array(penalties))
+            setattr(ocp.cost, f"z{side}{end}", np.zeros(len(penalties)))
 
 
-def _built(variant: dict[str, Any]) -> Path:
+def _built(problem: Problem, variant: dict[str, Any]) -> Path:
     """The folder of this variant's solver, which is kept until it or the problem changes."""
-    sources = [Path(file).read_text("utf-8") for file in (__file__, problem.__file__)]
+    sources = [inspect.getsource(_describe), inspect.getsource(_limit_outputs), repr(problem)]
     folder = _BUILDS / hashlib.sha256(json.dumps([variant, sources]).encode()).hexdigest()[:16]
     if not (folder / "complete").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        ocp = _describe(**variant)
+        ocp = _describe(problem, **variant)
         ocp.code_export_directory = str(folder)
         AcadosOcpSolver.generate(ocp, str(folder / "ocp.json"))
         subprocess.run(["make", "ocp_shared_lib"], cwd=folder, check=True)
@@ -112,38 +157,39 @@ def _cython_solver(folder: Path) -> Any:
     return loaded.AcadosOcpSolverCython
 
 
-def trial(cython: bool, **variant: Any) -> problem.Trial:
-    folder, horizon = _built(variant), problem.HORIZON
-    if cython:
-        solver = _cython_solver(folder)(_NAME, "SQP_RTI", horizon)
-    else:
-        solver = AcadosOcpSolver(None, str(folder / "ocp.json"), build=False, generate=False)
-    start, (first, second) = _start(), problem.MOVE_WEIGHTS
+def trial(name: str, iterations: int, **variant: Any) -> Trial:
+    problem = PROBLEMS[name]
+    horizon, start, (sizes, weights) = problem.horizon, _start(problem), _scales(problem)
+    solver = _cython_solver(_built(problem, variant))(_NAME, "SQP_RTI", horizon)
+    count, failures = len(sizes), []
     for stage in range(horizon):
-        solver.set(stage, "u", start[4:])
-    statuses, solver_s = [], []
+        solver.set(stage, "u", start[count:])
+
+    def aim(setpoint: Sequence[float]) -> None:
+        reference = np.array([*setpoint, *np.zeros(len(weights))])
+        for stage in range(horizon):
+            solver.set(stage, "yref", reference)
+        solver.set(horizon, "yref", reference[: len(setpoint)])
 
     def step(state: list[float], setpoint: Sequence[float] | None) -> Sequence[float]:
         if setpoint:
-            reference = np.array([*setpoint, 0, 0])
-            for stage in range(horizon):
-                solver.set(stage, "yref", reference)
-            solver.set(horizon, "yref", reference[:2])
-        start[:4] = state
+            aim(setpoint)
+        start[:count] = state / sizes if problem.scales else state
         solver.set(0, "lbx", start)
         solver.set(0, "ubx", start)
-        statuses.append(solver.solve())
-        start[4:] = scaled = solver.get(0, "u")
-        dilution, heat = scaled.tolist()
-        return dilution / first, heat / second
+        for _ in range(iterations):
+            if solver.solve():
+                failures.append(True)
+        start[count:] = scaled = solver.get(0, "u")
+        inputs: list[float] = (scaled / weights).tolist()
+        return inputs
 
-    result = problem.closed_loop(
-        step, lambda: solver_s.append(np.sum(solver.get_stats("time_tot")))
-    )
-    result["solver_s"] = solver_s
-    if any(statuses):
-        result["cost"] = math.inf
-    return result
+    if problem.limits:  # untimed, as is usual, so that the first plan keeps them
+        aim(problem.setpoints[0])
+        for _ in range(_STEPS_BEFORE_THE_START):
+            solver.solve()
+    result = problem.closed_loop(step)
+    return result | {"cost": math.inf} if failures else result
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""do-mpc on the 2x2 problem: collocation, and IPOPT to convergence.
+"""do-mpc: collocation, and IPOPT to convergence.
 
-Inputs are scaled by their move weights; otherwise IPOPT's tolerance is too coarse for the heat.
+Inputs are scaled by their move weights; otherwise IPOPT's tolerance is too coarse for some.
 """
 
 import math
@@ -11,60 +11,82 @@ import casadi as ca
 import do_mpc  # type: ignore[import-not-found]
 import numpy as np
 
-from benchmarks import two_by_two as problem
 from benchmarks.peers.serving import serve
+from benchmarks.problems import PROBLEMS, Problem, Trial
 
-_INPUTS = ("D", "QK")
-_SCALE = np.array(problem.MOVE_WEIGHTS)
+# do-mpc cannot limit a move, so states follow the inputs, at this rate per sample.
+_AT_ONCE = 1e7
+# Its soft limits have a linear cost only. This is the quadratic one's slope at such an excess.
+_TYPICAL_EXCESS = 1e-3
 
 
-def _controller(degree: int, ipopt: dict[str, Any]) -> tuple[Any, Any]:
-    """The controller, and the table from which it takes its setpoints."""
+def _model(problem: Problem, weights: Any, limits_moves: bool) -> Any:
     model = do_mpc.model.Model("continuous", "SX")
-    states = [model.set_variable("_x", name) for name in problem.STATES]
-    inputs = [model.set_variable("_u", name) / _SCALE[i].item() for i, name in enumerate(_INPUTS)]
-    model.set_variable("_tvp", "setpoint", (2, 1))
-    for name, rate in zip(problem.STATES, problem.rates(states, inputs, ca.exp), strict=True):
+    states = [model.set_variable("_x", name) for name in problem.start]
+    scaled = ca.vertcat(*(model.set_variable("_u", name) for name in problem.inputs))
+    model.set_variable("_tvp", "setpoint", (len(problem.weights), 1))
+    rates = problem.rates(states, ca.vertsplit(scaled / weights), ca.exp)
+    for name, rate in zip(problem.start, rates, strict=True):
         model.set_rhs(name, rate)
+    if limits_moves:
+        previous = model.set_variable("_x", "previous", (len(weights), 1))
+        model.set_rhs("previous", _AT_ONCE * (scaled - previous) / problem.sample_time)
     model.setup()
+    return model
 
+
+def _controller(problem: Problem, degree: int, steps: int, ipopt: Any) -> tuple[Any, Any]:
+    """The controller, and the table from which it takes its setpoints."""
+    start, low, high, weights, most = np.array(list(problem.inputs.values())).T
+    model = _model(problem, weights, limits_moves := bool(np.isfinite(most).all()))
     mpc = do_mpc.controller.MPC(model)
     settings = mpc.settings
-    settings.n_horizon, settings.t_step = problem.HORIZON, problem.SAMPLE_H
-    settings.collocation_deg = degree
+    settings.n_horizon, settings.t_step = problem.horizon, problem.sample_time
+    settings.collocation_deg, settings.collocation_ni = degree, steps
     settings.store_lagr_multiplier, settings.store_solver_stats = False, []
     settings.supress_ipopt_output()
     settings.nlpsol_opts.update({f"ipopt.{key}": value for key, value in ipopt.items()})
-    errors = ca.vertcat(*(model.x[name] for name in problem.CONTROLLED)) - model.tvp["setpoint"]
-    cost = ca.sumsqr(ca.DM(problem.OUTPUT_WEIGHTS) * errors)
+    errors = ca.vertcat(*(model.x[name] for name in problem.weights)) - model.tvp["setpoint"]
+    cost = ca.sumsqr(ca.DM(list(problem.weights.values())) * errors)
     mpc.set_objective(lterm=cost, mterm=cost)
-    mpc.set_rterm(**dict.fromkeys(_INPUTS, 1.0))
-    for name, low, high in zip(
-        _INPUTS, _SCALE * problem.LOWER, _SCALE * problem.UPPER, strict=True
-    ):
-        mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = low, high
+    mpc.set_rterm(**dict.fromkeys(problem.inputs, 1.0))
+    for name, lowest, highest in zip(problem.inputs, weights * low, weights * high, strict=True):
+        mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = lowest, highest
+    for name, scale in problem.scales.items():
+        mpc.scaling["_x", name] = scale
+    outputs = problem.limited([model.x[name] for name in problem.start], ca.exp)
+    for (name, limit), output in zip(problem.limits.items(), outputs, strict=True):
+        price = limit.penalty * _TYPICAL_EXCESS * limit.size
+        for sign, bound in ((-1, limit.low), (1, limit.high)):
+            if math.isfinite(bound):
+                mpc.set_nl_cons(f"{name}{sign}", sign * output, sign * bound, True, price)
+    for sign in (-1, 1) if limits_moves else ():
+        move = ca.vertcat(*(model.u[name] for name in problem.inputs)) - model.x["previous"]
+        mpc.set_nl_cons(f"move{sign}", sign * move, weights * most)
     setpoints = mpc.get_tvp_template()
     mpc.set_tvp_fun(lambda _: setpoints)
     mpc.setup()
-    mpc.x0, mpc.u0 = np.array(problem.START), _SCALE * problem.START_INPUTS
+    mpc.u0 = weights * start
+    mpc.x0 = np.array([*problem.start.values(), *(weights * start if limits_moves else ())])
     mpc.set_initial_guess()
     return mpc, setpoints
 
 
-def trial(degree: int, ipopt: dict[str, Any]) -> problem.Trial:
-    mpc, setpoints = _controller(degree, ipopt)
-    successes = []
+def trial(name: str, degree: int, steps: int, ipopt: dict[str, Any]) -> Trial:
+    problem = PROBLEMS[name]
+    mpc, setpoints = _controller(problem, degree, steps, ipopt)
+    start, _, _, weights, _ = np.array(list(problem.inputs.values())).T
+    previous = (weights * start)[: mpc.model.n_x - len(problem.start)]
 
     def step(state: list[float], setpoint: Sequence[float] | None) -> Sequence[float]:
         if setpoint:
             setpoints["_tvp", :, "setpoint"] = ca.DM(setpoint)
-        inputs: list[float] = (mpc.make_step(np.array(state)).ravel() / _SCALE).tolist()
+        scaled = mpc.make_step(np.append(state, previous)).ravel()
+        previous[:] = scaled[: len(previous)]
+        inputs: list[float] = (scaled / weights).tolist()
         return inputs
 
-    result = problem.closed_loop(step, lambda: successes.append(mpc.solver_stats["success"]))
-    if not all(successes):
-        result["cost"] = math.inf
-    return result
+    return problem.closed_loop(step)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 import casadi
 
-from benchmarks.two_by_two import Trial
+from benchmarks.problems import Trial
 
 
 def serve(package: str, trial: Callable[..., Trial]) -> None:
