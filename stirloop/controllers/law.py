@@ -106,6 +106,10 @@ class Design:
             )
 
 
+def never() -> bool:
+    return False
+
+
 class Sample:
     """The loop at this instant. One object is reused, so a kernel can bind to its arrays."""
 
@@ -122,7 +126,7 @@ class Sample:
         self.in_control = True
         """Whether this law's last request was the one sent to the plant."""
         self.limiter = limiter
-        self.out_of_time: Callable[[], bool] = lambda: False
+        self.out_of_time: Callable[[], bool] = never
         """Ask between iterations. The answers are recorded, so that a replay stops alike."""
         self.state = model.initial_state if model else np.zeros(0)
         """The estimate of the model's state, without deadtime."""

@@ -92,7 +92,7 @@ def load_library(source: str) -> ctypes.CDLL:
                 with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                     return ctypes.CDLL(str(_library(source, command, Path(folder))))
         except _FAILURES as error:
-            reason = str(error)[:300]
+            reason = str(getattr(error, "stderr", "") or error)[:300]
             log.warning(f"kernel not compiled by {Path(command[0]).name}", reason=reason)
     raise StirloopError(
         f"this law's kernel could not be compiled: {reason}; name a C compiler in "
@@ -113,7 +113,14 @@ def _commands(source: str) -> Iterator[list[str]]:
 
 def _optimising(compiler: str, source: str) -> list[str]:
     level = "-O3" if len(source) < _FULLY_OPTIMISED_BYTES else "-O1"
-    return [compiler, level, *_FLAGS, *_VISIBILITY, *_FILES, "-lm"]
+    return [compiler, level, *_vector_flags(), *_FLAGS, *_VISIBILITY, *_FILES, "-lm"]
+
+
+def _vector_flags() -> list[str]:
+    """Wider vectors change no result, since no sum is reordered."""
+    from numpy._core._multiarray_umath import __cpu_features__
+
+    return ["-mavx2"] if __cpu_features__.get("AVX2") else []
 
 
 def _library(source: str, command: list[str], folder: Path) -> Path:

@@ -107,7 +107,7 @@ class Integrator:
         step = _single_step(model, tolerance)
         worth_it = step.n_instructions() > _INTERPRETED_OPERATIONS
         self._step = Kernel(step, arguments, [self._end, error], compile=worth_it)
-        self._adaptive = Kernel(adaptive_flow(model), arguments, [self._end], compile=True)
+        self._adaptive = Kernel(adaptive_flow(model, tolerance), arguments, [self._end], compile=True)
         self._model = model
         self._cells = [cells(array) for array in (interval, error, self._end, self.state)]
 

@@ -62,9 +62,9 @@ class Linearizations:
     def escapes(self, core: Core) -> Escapes:
         """Where only feedback can keep a limit, to ask for a constant would bar the setpoint."""
         escapes, names = self._escapes(core), self._names
-        for state, inputs in self._restless() if escapes.sides else ():
-            for side in set(self._without_escape(core, state, inputs)) & set(escapes.sides):
-                escapes.sides.remove(side)
+        for state, inputs in self._restless() if escapes.guarded.any() else ():
+            for side in self._without_escape(core, state, inputs):
+                escapes.guarded[side] = False
                 self._design.warn(
                     f"no constant input keeps {names[side % len(names)]} within its limit, so a "
                     "runaway that begins after prediction_horizon is not foreseen"

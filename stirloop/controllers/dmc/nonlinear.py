@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
 from stirloop.base.settings import Count, Positive
@@ -116,12 +117,12 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
                 self.status = planner.solve(sample.out_of_time)  # a fault would not keep them
             else:
                 self.status = planner.vet(earlier, status, sample.out_of_time)
+            self.diagnostics[2] = planner.effort[1]
         else:
             self.status = planner.solve(sample.out_of_time)
-            self.diagnostics[0] = planner.iterations
-        self.diagnostics[2] = planner.gave_way
-        if planner.gave_way or self._share_given_way:
-            self._note_giving_way(planner.gave_way)
+            self.diagnostics[0], self.diagnostics[2] = planner.effort
+        if self.diagnostics[2] or self._share_given_way:
+            self._note_giving_way(bool(self.diagnostics[2]))
         if self._is_new or sample.limiter.easing or not sample.in_control:
             self.is_urgent, self._is_new = (
                 self.status is Status.INFEASIBLE or not planner.can_wait(),
@@ -148,5 +149,4 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             self.caution = ""
 
     def prediction(self) -> dict[str, Any]:
-        chosen = self._planner.chosen  # the core's arrays may be in use on another thread
-        return self._objective.display(chosen.inputs, chosen.outputs)
+        return self._objective.display(*map(np.copy, self._planner.chosen))

@@ -51,7 +51,7 @@ class Peterson:
         core, problem, plan = self._core, self._core.problem, self._core.plan
         shifted, blocks = plan.copy(), problem.blocks
         plan[:] = problem.previous
-        if not core.predict(blocks, slopes=True):
+        if not core.predict(slopes=True):
             plan[:] = shifted
             return Outcome(Status.FALLBACK, 0, math.nan)
         held, past = plan[np.cumsum(blocks) - 1], core.outputs.copy()
@@ -66,7 +66,7 @@ class Peterson:
             except LawError:  # the iteration has diverged
                 break
             plan[:] = np.repeat(levels, blocks, axis=0)
-            if not core.predict(blocks):
+            if not core.predict():
                 break
             move = (levels - held).ravel()
             residual = ((core.outputs - base).ravel() - matrix @ move) / self._scales
@@ -97,7 +97,7 @@ class Peterson:
     def _spectral_radius(self, matrix: Array) -> float:
         """Of the fixed-point map off the limits, (1 - beta) I + beta (A - S) K. Eq 20 has -A."""
         core = self._core
-        if not core.predict(core.problem.blocks, slopes=True):
+        if not core.predict(slopes=True):
             return math.inf
         if not np.isfinite(slopes := core.slopes()).all():
             return math.inf

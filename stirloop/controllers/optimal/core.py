@@ -2,16 +2,17 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
 from ctypes import c_double, c_int, c_void_p
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stirloop.base import capacity
 from stirloop.base.arrays import Array
 from stirloop.controllers.law import Design, Sample
-from stirloop.controllers.optimal.problem import KEPT, LIMIT_WEIGHT, ControlProblem, Score
+from stirloop.controllers.optimal.problem import KEPT, LIMIT_WEIGHT, ControlProblem
 from stirloop.controllers.optimal.source import source
 from stirloop.models.compiler import load_library
 from stirloop.models.model import Model
@@ -21,16 +22,24 @@ _ACCURACY_PER_TOLERANCE, _FINEST_ACCURACY, _COARSEST_ACCURACY = 50.0, 1e-5, 5e-3
 # Below this many operations in a prediction of one step a sample, more steps cost next to nothing.
 _CHEAP_WORK = 2000
 _NONE = 1e300
-_POINTERS = """state inputs parameters state_scales previous goal offset input_limits output_limits
-    weights move_weights spans limit_scales plan outputs blocks samples stages limits scratch"""
-_NUMBERS = "sample_time accuracy tolerance kept limit_weight cost excess peak penalty damping"
-_COUNTS = "horizon block_count limit_count holds_first_move is_linearised knows_active_limits"
+_ARRAYS = """state inputs parameters state_scales previous goal offset input_limits output_limits
+    weights move_weights spans limit_scales constants reserves guarded tuned_blocks single_blocks
+    blocks plan outputs chosen_plan chosen_outputs store samples stages limits scratch"""
+_NUMBERS = """sample_time accuracy tolerance kept limit_weight cost excess peak penalty damping
+    foreseen_peak"""
+_COUNTS = """horizon tuned_count block_count limit_count constant_count most_iterations reach
+    is_convex diverges integrates holds_first_move is_linearised knows_active_limits iterations
+    gave_way foreseen_side"""
 _SIGNATURES = {
     "predict": (c_int, c_int, c_double, c_double),
     "improve": (),
-    "remember": (),
     "condense": (c_void_p,),
-    "look_ahead": (c_void_p, c_int, c_void_p, c_double, c_int, c_void_p, c_int, c_double),
+    "start": (),
+    "solve": (),
+    "vet": (c_void_p, c_int),
+    "can_wait": (),
+    "forget_escapes": (),
+    "has_escape": (c_int,),
 }
 
 
@@ -39,7 +48,11 @@ class _Problem(ctypes.Structure):
 
     _fields_ = [
         (name, kind)
-        for names, kind in ((_POINTERS, c_void_p), (_NUMBERS, c_double), (_COUNTS, c_int))
+        for names, kind in (
+            (f"{_ARRAYS} out_of_time", c_void_p),
+            (_NUMBERS, c_double),
+            (_COUNTS, c_int),
+        )
         for name in names.split()
     ]
 
@@ -51,7 +64,10 @@ class Progress(IntEnum):
 
 
 class Core:
-    """It predicts from the sample's state. Write a plan into `plan`, `predict`, then `improve`."""
+    """It predicts from the sample's state. Write a plan into `plan`, `predict`, then `improve`.
+
+    Its own folder calls the rest of `library` with `address`, and sets that up through `native`.
+    """
 
     def __init__(
         self, problem: ControlProblem, design: Design, sample: Sample, tolerance: float
@@ -66,96 +82,66 @@ class Core:
         self.plan = np.zeros((horizon, inputs))
         self.outputs = np.zeros((horizon, outputs))
         """The model's, after each sample of the last plan that was within its bars."""
-        self._library = library = load_library(source(model, design.manipulated, problem.outputs))
+        self.library = library = load_library(source(model, design.manipulated, problem.outputs))
         for name, arguments in _SIGNATURES.items():
             getattr(library, name).argtypes = (c_void_p, *arguments)
         if library.size_of(0) != ctypes.sizeof(_Problem):
             raise RuntimeError("the core's structure differs between C and Python")
-        counts = {"samples": horizon, "stages": horizon, "scratch": 1}
-        counts["limits"] = horizon * (4 * inputs + 2 * outputs)
-        self._blocks = np.zeros(horizon, dtype=c_int)
-        self._arrays = vars(problem) | {
-            "state": sample.state,
-            "inputs": sample.inputs,
-            "parameters": sample.parameters,
-            "state_scales": model.state_scales,
-            "plan": self.plan,
-            "outputs": self.outputs,
-            "blocks": self._blocks,
-        }
-        for kind, name in enumerate(("samples", "stages", "limits", "scratch"), start=1):
-            self._arrays[name] = np.zeros((counts[name], math.ceil(library.size_of(kind) / 8)))
-        if not all(self._arrays[name].flags.c_contiguous for name in _POINTERS.split()):
-            raise RuntimeError("the core needs contiguous arrays")
-        self._native = _Problem(
-            *(self._arrays[name].ctypes.data for name in _POINTERS.split()),
+        self.native: Any = _Problem(
             sample_time=design.model_step,
             accuracy=_accuracy(model, horizon, tolerance),
             tolerance=tolerance,
             kept=KEPT,
             limit_weight=LIMIT_WEIGHT,
             horizon=horizon,
+            tuned_count=len(problem.blocks),
         )
-        self._address = ctypes.addressof(self._native)
-        self._blocks_in_use: Sequence[int] = ()
-        self._lead, self._target = np.zeros_like(self.plan), np.zeros(inputs)
-        self._peaks = np.zeros(2 * outputs)
-        self._ahead = [array.ctypes.data for array in (self._lead, self._target, self._peaks)]
+        self.address = ctypes.addressof(self.native)
+        self._arrays: dict[str, NDArray[Any]] = {}
+        self.bind(**{name: item for name, item in vars(problem).items() if np.ndarray is type(item)})
+        self.bind(
+            state=sample.state,
+            inputs=sample.inputs,
+            parameters=sample.parameters,
+            state_scales=model.state_scales,
+            plan=self.plan,
+            outputs=self.outputs,
+            tuned_blocks=np.array(problem.blocks, dtype=c_int),
+            single_blocks=np.ones(horizon, dtype=c_int),
+        )
+        limits = horizon * (4 * inputs + 2 * outputs)
+        counts = {"samples": horizon, "stages": horizon, "limits": limits, "scratch": 1}
+        for kind, (name, count) in enumerate((counts | {"store": horizon}).items(), start=1):
+            self.bind(**{name: np.zeros((count, math.ceil(library.size_of(kind) / 8)))})
+        library.start(self.address)
 
-    @property
-    def score(self) -> Score:
-        native = self._native
-        return Score(native.cost, native.excess, native.peak)
+    def bind(self, **arrays: NDArray[Any]) -> None:
+        """Give the C code these arrays, and keep them alive."""
+        for name, array in arrays.items():
+            if not array.flags.c_contiguous or name not in _ARRAYS.split():
+                raise RuntimeError(f"the core cannot take this array as {name}")
+            self._arrays[name] = array
+            setattr(self.native, name, array.ctypes.data)
 
-    def predict(
-        self,
-        blocks: Sequence[int],
-        bars: tuple[float, float] = (_NONE, _NONE),
-        *,
-        slopes: bool = False,
-        on_course: bool = False,
-        holds_first_move: bool = False,
-    ) -> bool:
-        """Average `plan` over the blocks, limit it and run it.
+    def predict(self, *, slopes: bool = False) -> bool:
+        """Average `plan` over the problem's blocks, limit it and run it.
 
-        Returns False if it passes the `bars` on its cost and excess. `slopes` saves time if
-        `improve` is to follow. `on_course` corrects it towards the plan that was remembered.
+        Returns False if the model has no solution. `slopes` saves time if `improve` is to follow.
         """
-        if blocks is not self._blocks_in_use:
-            self._blocks[: len(blocks)] = self._blocks_in_use = blocks
-            self._native.block_count = len(blocks)
-        self._native.holds_first_move = holds_first_move
-        return bool(self._library.predict(self._address, on_course, slopes, *bars))
+        native = self.native
+        native.blocks, native.block_count = native.tuned_blocks, native.tuned_count
+        native.holds_first_move = False
+        return bool(self.library.predict(self.address, 0, slopes, _NONE, _NONE))
 
     def improve(self) -> Progress:
         """One Gauss-Newton step from the plan that was last predicted or improved."""
-        return Progress(self._library.improve(self._address))
-
-    def remember(self) -> None:
-        """Keep the states and feedback of the plan that has just converged, for the next sample."""
-        self._library.remember(self._address)
+        return Progress(self.library.improve(self.address))
 
     def slopes(self) -> Array:
         """Of all `outputs` to each block's inputs, after a `predict` with slopes."""
-        matrix = np.zeros((self.outputs.size, len(self._blocks_in_use) * self.plan.shape[1]))
-        self._library.condense(self._address, matrix.ctypes.data)
+        matrix = np.zeros((self.outputs.size, self.native.block_count * self.plan.shape[1]))
+        self.library.condense(self.address, matrix.ctypes.data)
         return matrix
-
-    def look_ahead(
-        self, lead: Array, target: Array, haste: float, reach: int, side: int, bar: float
-    ) -> list[float]:
-        """Follow the rows of `lead`, then move to `target` and hold it, for `reach` samples in all.
-
-        `haste` is the share of the rate limits to use. Returns the highest excess on each side:
-        the lower limits, then the upper ones. Once that of `side` is above the bar, it stops.
-        """
-        self._lead[: len(lead)], self._target[:] = lead, target
-        rows, held, peaks = self._ahead
-        self._library.look_ahead(
-            self._address, rows, len(lead), held, haste, reach, peaks, side, bar
-        )
-        found: list[float] = self._peaks.tolist()
-        return found
 
 
 def _accuracy(model: Model, horizon: int, tolerance: float) -> float:

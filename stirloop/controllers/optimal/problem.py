@@ -1,8 +1,6 @@
-"""What the core is asked to solve, and how its answers are ranked."""
+"""What the core is asked to solve."""
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -50,34 +48,3 @@ class ControlProblem:
         (low, high), seen = self.output_limits, outputs + self.offset
         excesses = np.array([low - seen.min(axis=0), seen.max(axis=0) - high])
         return np.asarray(excesses / self.limit_scales).ravel()
-
-
-class Score(NamedTuple):
-    cost: float
-    excess: float
-    """The root of the sum of the squared excesses over the output limits."""
-    peak: float
-
-    @property
-    def keeps_limits(self) -> bool:
-        return self.peak <= KEPT
-
-    def is_safer_than(self, other: "Score") -> bool:
-        if other.keeps_limits or self.keeps_limits:
-            return not other.keeps_limits
-        return self.excess * (1 + 1e-3) + KEPT < other.excess
-
-    def beats(self, other: "Score", margin: float = 0.0) -> bool:
-        """The safer wins, and of two that are as safe, the one that is cheaper by `margin`."""
-        if other.is_safer_than(self):
-            return False
-        return self.is_safer_than(other) or self.cost < other.cost * (1 - margin)
-
-    def bars(self) -> tuple[float, float]:
-        """A cost and an excess that a plan cannot pass and still beat this one."""
-        if self.keeps_limits:
-            return self.cost, 20 * KEPT
-        return math.inf, self.excess * (1 + 1e-3) + KEPT
-
-
-NO_SCORE = Score(math.inf, math.inf, math.inf)

@@ -34,7 +34,7 @@ def test_predictions_and_their_slopes_are_the_models(stiffness):
         return np.array(path)
 
     core.plan[:, 0] = np.repeat(levels, [1, 2, 7])
-    assert core.predict(core.problem.blocks, slopes=True)
+    assert core.predict(slopes=True)
     assert core.outputs[:, 0] == pytest.approx(predicted(levels), abs=2e-4)
     slopes = [(predicted(levels + d) - predicted(levels - d)) / 2e-4 for d in 1e-4 * np.eye(3)]
     assert core.slopes() == pytest.approx(np.transpose(slopes), abs=2e-3)
@@ -66,7 +66,7 @@ def test_on_a_linear_plant_the_plan_is_that_of_a_general_solver(seed):
     )
     controller.step(dict(zip("xyz", start, strict=True)))
     core.plan[:] = 0
-    core.predict(core.problem.blocks)
+    core.predict()
     assert Progress.CONVERGED in [core.improve() for _ in range(3)]
     ours = core.plan[np.cumsum(blocks) - 1].ravel()
 

@@ -5,6 +5,8 @@ enum { IMPROVED, CONVERGED, STUCK }; /* as `Progress` in core.py */
 #define LATER_MOVES 0.01 /* they are refined again before they are applied, so they count less */
 #define MOST_NEW_EXCESS 0.05 /* in one step: beyond it may lie another valley, such as ignition */
 #define MOST_BACKTRACKS 14
+#define LEAST_CONTRACTION 0.01 /* it is measured along one direction, and may be small by luck */
+#define NEGLIGIBLE_SWING 0.1   /* of the excess that still keeps a limit */
 
 /* What the QP expects of its step. */
 typedef struct {
@@ -15,25 +17,27 @@ typedef struct {
 
 static Forecast forecast(const Problem *p) {
     Forecast expected = {0, 0, 0, 0, 0};
-    double first = 0, all = 0;
+    double first = 0, moved[NU] = {0}, swung[NY] = {0}, all = 0;
     EACH(j, p->block_count) {
         const Stage *stage = &p->stages[j];
-        expected.slope += dot(stage->gradient, stage->step);
-        EACH(i, NU) {
-            double move = stage->moves[i].value, share = stage->step[NX + i] / p->spans[i];
-            expected.slope += move_pull(p, j, i) * move;
-            expected.curvature += p->move_weights[i] * move * p->move_weights[i] * move;
-            all += share * share;
-        }
-        if (!j) first = all;
+        double slope = dot(stage->gradient, stage->step), curvature = 0;
+        EACH_U(i,
+            double move = stage->moves[i].value, weighted = p->move_weights[i] * move;
+            slope += move_pull(p, stage, i) * move, curvature += weighted * weighted;
+            moved[i] += stage->step[NX + i] * stage->step[NX + i]);
+        expected.slope += slope, expected.curvature += curvature;
+        if (!j) EACH(i, NU) first += moved[i] / (p->spans[i] * p->spans[i]);
     }
-    EACH(k, p->horizon) EACH(o, NY) {
-        double change = p->samples[k].rows[o].value, scale = p->limit_scales[o];
-        expected.curvature += p->weights[o] * change * p->weights[o] * change;
-        expected.swing += change * change / (scale * scale);
+    for (const Sample *sample = p->samples; sample < p->samples + p->horizon; sample++) {
+        EACH_Y(o, swung[o] += sample->rows[o].value * sample->rows[o].value);
     }
-    EACH(n, p->limit_count) if (p->limits[n].compliance) {
-        double over = overstep(&p->limits[n]);
+    EACH(i, NU) all += moved[i] / (p->spans[i] * p->spans[i]);
+    EACH(o, NY) {
+        expected.curvature += p->weights[o] * p->weights[o] * swung[o];
+        expected.swing += swung[o] / (p->limit_scales[o] * p->limit_scales[o]);
+    }
+    for (const Limit *limit = p->limits; limit < p->limits + p->limit_count; limit++) {
+        double over = limit->active && limit->compliance ? overstep(limit) : 0;
         if (over > 0) expected.excess += over * over;
     }
     expected.excess = sqrt(expected.excess);
@@ -41,15 +45,34 @@ static Forecast forecast(const Problem *p) {
     return expected;
 }
 
+/* The size of the next step as a share of the whole one that was just tried. That is the share
+   of the Lagrangian's curvature, and of the outputs' change, which the QP did not foresee. */
+static double contraction(const Problem *p, const Forecast *expected, Score trial) {
+    double unforeseen = trial.cost - p->score.cost - expected->slope - expected->curvature / 2;
+    double astray = 0;
+    EACH(k, p->horizon) EACH(o, NY) {
+        const Row *row = &p->samples[k].rows[o];
+        double error = p->samples[k].trial[o] - p->outputs[k * NY + o] - row->value;
+        unforeseen += (row->force + row->weight * row->value) * error;
+        error /= p->limit_scales[o], astray += error * error;
+    }
+    double share = 2 * ABS(unforeseen) / (expected->curvature + 1 / NONE);
+    share += sqrt(astray / (expected->swing + 1 / NONE));
+    return p->is_convex ? share : MAX(share, LEAST_CONTRACTION);
+}
+
 static double merit(const Problem *p, Score score) {
     return score.cost + p->penalty * score.excess;
 }
 
 /* The last, small step. It is taken unless the model shows it to be worse beyond rounding. */
-static int finish(Problem *p) {
+static int finish(Problem *p, const Forecast *expected) {
     Score now = p->score;
     double slack = 1e-4 * now.cost + 1e-12 + 0.01 * p->penalty * p->kept;
-    Score trial = simulate(p, 1, 0, NONE, now.excess + MOST_NEW_EXCESS);
+    int is_negligible = expected->size <= p->tolerance &&
+                        sqrt(expected->swing) <= MIN(NEGLIGIBLE_SWING * p->kept, p->tolerance);
+    Score trial = is_negligible ? extrapolate(p)
+                                : simulate(p, 1, 0, NONE, now.excess + MOST_NEW_EXCESS);
     int is_no_worse = trial.cost < NONE && merit(p, trial) <= merit(p, now) + slack;
     if (!is_no_worse || trial.peak > MAX(p->kept, 1.001 * now.peak)) return 0;
     adopt(p, trial, 0);
@@ -85,17 +108,23 @@ EXPORT int improve(Problem *p) {
     int is_small = expected.size <= p->tolerance && saving <= 1e-2 * now.cost + 1e-6;
     if (is_safest && (is_small || ABS(saving) <= 1e-10 * now.cost)) {
         if (p->damping) return p->damping = 0, IMPROVED; /* the damping may be why it is small */
-        if (finish(p) || saving <= 1e-4 * now.cost + 1e-12) return CONVERGED;
+        if (finish(p, &expected) || saving <= 1e-4 * now.cost + 1e-12) return CONVERGED;
     }
 
     double share = 1, excess_bar = now.excess + MOST_NEW_EXCESS;
+    double *rate = &p->scratch->contraction;
+    int may_be_last = !p->damping && *rate * expected.size <= p->tolerance;
     EACH(attempt, MOST_BACKTRACKS) {
-        Score trial = simulate(p, share, !attempt, 4 * present + 1e-12, excess_bar);
+        int with_slopes = !attempt && !may_be_last;
+        Score trial = simulate(p, share, with_slopes, 4 * present + 1e-12, excess_bar);
         double fall = trial.cost < NONE ? present - merit(p, trial) : -NONE;
         if (fall > 0.02 * share * promised && fall > 0) {
-            adopt(p, trial, !attempt);
+            *rate = attempt || p->damping ? 1 : contraction(p, &expected, trial);
+            int is_last = *rate < 0.5 && *rate * expected.size <= p->tolerance &&
+                          trial.excess <= expected.excess * (1 + 1e-4) + 0.1 * p->kept;
+            adopt(p, trial, with_slopes);
             adapt_damping(p, &expected, share);
-            return IMPROVED;
+            return is_last ? CONVERGED : IMPROVED;
         }
         /* The lowest point of the parabola that has the slope which the QP foresaw. */
         double tangent = share * (p->penalty * relief - expected.slope);

@@ -20,220 +20,153 @@ static const double IMPLICIT[5][4] = {
 };
 static const double IMPLICIT_ERROR[5] = {-3. / 16, -27. / 32, 25. / 32, 0, 1. / 4};
 
-static void rates_at(const Problem *p, const double *x, double *rate) {
-    const double *arguments[] = {x, p->scratch->flow.u, p->parameters};
-    double *results[] = {rate};
-    model_rates(arguments, results, 0, 0, 0);
-}
-
-/* A slope that is not finite, as of a root at zero, counts as none. */
-static void linearise_at(const Problem *p, const double *x, Local *local) {
-    const double *arguments[] = {x, p->scratch->flow.u, p->parameters};
-    double *results[] = {local->rate, local->slopes, &local->sum, &local->fastest_squared,
-                         &local->growth};
-    model_slopes(arguments, results, 0, 0, 0);
-    if (IS_FINITE(local->sum)) return;
-    EACH(n, NJ) if (!IS_FINITE(local->slopes[n])) local->slopes[n] = 0;
-    if (!IS_FINITE(local->fastest_squared)) local->fastest_squared = local->growth = 0;
-}
-
-/* The chain rule for a sparse Jacobian to (x, u), given the slopes of x. */
-static void chain(int count, const int *rows, const int *columns, const double *values,
-                  double (*of_state)[NV], double (*result)[NV]) {
-    EACH(n, count) {
-        if (columns[n] < NX) add(result[rows[n]], values[n], of_state[columns[n]]);
-        else result[rows[n]][columns[n]] += values[n];
-    }
-}
-
 /* The largest of `errors`, each as a multiple of what its state is allowed in this step. */
-static double relative(const Problem *p, const double *errors) {
-    const Flow *f = &p->scratch->flow;
+static inline double relative(const Flow *f, const double *errors) {
+    double worst = 0, sum = 0;
+    EACH_X(i,
+        double change = f->end[i] - f->x[i], size = ABS(f->end[i]);
+        double error = ABS(errors[i]) / (ABS(change) + ERROR_OF_SIZE * size + f->floor[i]);
+        worst = MAX(worst, error), sum += error + size);
     /* Where a state feeds its own growth, as in a runaway, so does its error. */
-    double worst = 0, accuracy = f->here.growth > 0 ? f->accuracy / 30 : f->accuracy;
-    EACH(i, NX) {
-        double change = f->end[i] - f->x[i], size = ABS(f->end[i]) + 0.1 * p->state_scales[i];
-        double error = ABS(errors[i]) / (accuracy * (ABS(change) + ERROR_OF_SIZE * size));
-        if (!(error < NONE && size < NONE)) return NONE;
-        worst = MAX(worst, error);
-    }
-    return worst;
+    double growth = 1 + 29 * MIN(f->growth * f->duration, 1);
+    return sum < NONE ? worst * growth / f->accuracy : NONE;
 }
 
-/* Each step leaves its result in `end`, `end_slopes` and `there`, and returns its error. */
+/* The chain rule: the slopes of the rates, given those of the state. */
+static void chain(const double *restrict values, const double (*restrict of_state)[NV],
+                  double (*restrict result)[NV]) {
+    EACH_X(i, EACH_V(v, result[i][v] = 0));
+    EACH_STATE_SLOPE(add(result[row], values[n], of_state[column]));
+    EACH_INPUT_SLOPE(result[row][column] += values[n]);
+}
+
+/* Each step leaves its result in `end`, `end_slopes` and `there.rate`, and returns its error. */
 static double explicit_step(Problem *p, double h, int with_slopes) {
     Flow *f = &p->scratch->flow;
-    EACH(s, 4) {
-        double reach = s == 3 ? h : h / 2;
-        const Local *local = s ? &f->there : &f->here;
-        if (s) {
-            EACH(i, NX) f->end[i] = f->x[i] + reach * f->rates[s - 1][i];
-            if (with_slopes) linearise_at(p, f->end, &f->there);
-            else rates_at(p, f->end, f->there.rate);
-        }
-        copy(f->rates[s], local->rate, NX);
-        if (!with_slopes) continue;
-        if (s) EACH(i, NX) EACH(v, NV) {
-            f->end_slopes[i][v] = f->slopes[i][v] + reach * f->rate_slopes[s - 1][i][v];
-        }
-        EACH(i, NX) clear(f->rate_slopes[s][i], NV);
-        chain(NJ, RATE_ROWS, RATE_COLUMNS, local->slopes, s ? f->end_slopes : f->slopes,
-              f->rate_slopes[s]);
-    }
     double (*k)[NX] = f->rates, (*d)[NX][NV] = f->rate_slopes, sixth = h / 6;
-    EACH(i, NX) f->end[i] = f->x[i] + sixth * (k[0][i] + k[3][i] + 2 * (k[1][i] + k[2][i]));
-    if (with_slopes) EACH(i, NX) EACH(v, NV) {
-        double sum = d[0][i][v] + d[3][i][v] + 2 * (d[1][i][v] + d[2][i][v]);
-        f->end_slopes[i][v] = f->slopes[i][v] + sixth * sum;
-    }
-    linearise_at(p, f->end, &f->there);
-    EACH(i, NX) f->error[i] = sixth * (k[3][i] - f->there.rate[i]);
-    return relative(p, f->error);
-}
-
-/* LU factors of I - h J. Passing over zeros is all that a sparse model needs. */
-static int decompose(Flow *f, double h) {
-    EACH(i, NX) clear(f->matrix[i], NX);
-    EACH(i, NX) f->matrix[i][i] = 1;
-    EACH(n, NJ) if (RATE_COLUMNS[n] < NX) {
-        f->matrix[RATE_ROWS[n]][RATE_COLUMNS[n]] -= h * f->there.slopes[n];
-    }
-    EACH(k, NX) {
-        int pivot = k, last = NX - 1;
-        for (int i = k + 1; i < NX; i++) {
-            if (ABS(f->matrix[i][k]) > 10 * ABS(f->matrix[pivot][k])) pivot = i;
+    EACH_X(i, k[0][i] = f->here.rate[i]);
+    if (with_slopes) chain(f->here.slopes, f->slopes, d[0]);
+    for (int s = 1; s < 4; s++) {
+        double reach = s == 3 ? h : h / 2, *rate = k[s], *before = k[s - 1], (*pace)[NV] = d[s - 1];
+        EACH_X(i, f->end[i] = f->x[i] + reach * before[i]);
+        if (!with_slopes) {
+            rates_at(p, f->end, rate);
+            continue;
         }
-        f->pivots[k] = pivot;
-        double *top = f->matrix[k], *other = f->matrix[pivot];
-        if (pivot != k) for (int j = k; j < NX; j++) {
-            double held = top[j];
-            top[j] = other[j], other[j] = held;
-        }
-        if (top[k] == 0) return 0;
-        while (top[last] == 0) last--;
-        for (int i = k + 1; i < NX; i++) {
-            double *row = f->matrix[i];
-            if (row[k] == 0) continue;
-            row[k] /= top[k];
-            for (int j = k + 1; j <= last; j++) row[j] -= row[k] * top[j];
-        }
-    }
-    return 1;
-}
-
-/* Solves in place for `width` columns, which are stored row by row. */
-static void substitute(const Flow *f, double *b, int width) {
-    EACH(k, NX) {
-        double *top = b + k * width, *other = b + f->pivots[k] * width;
-        if (other != top) EACH(v, width) {
-            double held = top[v];
-            top[v] = other[v], other[v] = held;
-        }
-        for (int i = k + 1; i < NX; i++) {
-            double factor = f->matrix[i][k];
-            if (factor != 0) EACH(v, width) b[i * width + v] -= factor * top[v];
-        }
-    }
-    for (int k = NX - 1; k >= 0; k--) {
-        double *row = b + k * width, inverse = 1 / f->matrix[k][k];
-        for (int j = k + 1; j < NX; j++) {
-            double factor = f->matrix[k][j];
-            if (factor != 0) EACH(v, width) row[v] -= factor * b[j * width + v];
-        }
-        EACH(v, width) row[v] *= inverse;
-    }
-}
-
-/* Newton's method for end = base + h f(end). */
-static int solve_stage(Problem *p, double h) {
-    Flow *f = &p->scratch->flow;
-    EACH(iteration, 8) {
         linearise_at(p, f->end, &f->there);
-        if (!decompose(f, h)) return 0;
-        EACH(i, NX) f->error[i] = f->base[i] + h * f->there.rate[i] - f->end[i];
-        substitute(f, f->error, 1);
-        EACH(i, NX) f->end[i] += f->error[i];
-        double size = relative(p, f->error);
+        EACH_X(i, rate[i] = f->there.rate[i]);
+        EACH_X(i, EACH_V(v, f->end_slopes[i][v] = f->slopes[i][v] + reach * pace[i][v]));
+        chain(f->there.slopes, f->end_slopes, d[s]);
+    }
+    EACH_X(i, f->end[i] = f->x[i] + sixth * (k[0][i] + k[3][i] + 2 * (k[1][i] + k[2][i])));
+    rates_at(p, f->end, f->there.rate);
+    if (with_slopes) EACH_X(i, EACH_V(v,
+        f->end_slopes[i][v] =
+            f->slopes[i][v] + sixth * (d[0][i][v] + d[3][i][v] + 2 * (d[1][i][v] + d[2][i][v]))));
+    EACH_X(i, f->error[i] = sixth * (k[3][i] - f->there.rate[i]));
+    return relative(f, f->error);
+}
+
+static void newton_step(Flow *f, const double *rate, double h) {
+    EACH_X(i, f->error[i] = f->base[i] + h * rate[i] - f->end[i]);
+    substitute(f->matrix, f->error);
+    EACH_X(i, f->end[i] += f->error[i]);
+}
+
+/* Solves end = base + h f(end). The first guess uses the rate and the factors of the last point. */
+static int solve_stage(Problem *p, const double *rate, double h) {
+    Flow *f = &p->scratch->flow;
+    newton_step(f, rate, h);
+    EACH(iteration, 7) {
+        linearise_at(p, f->end, &f->there);
+        if (!decompose(f, f->there.slopes, h)) return 0;
+        newton_step(f, f->there.rate, h);
+        double size = relative(f, f->error);
         if (size < 0.3 || size == NONE) return size < NONE;
     }
     return 0;
 }
 
+/* `rate_slopes` keeps what each stage adds to its base, which is GAMMA h times its rate's. */
 static void stage_slopes(Flow *f, int s, double h) {
-    double (*base)[NV] = f->rate_slopes[s];
+    double (*restrict base)[NV] = f->rate_slopes[s], (*restrict end)[NV] = f->end_slopes;
     EACH(i, NX) {
-        copy(base[i], f->slopes[i], NV);
-        EACH(j, s) add(base[i], h * IMPLICIT[s][j], f->rate_slopes[j][i]);
-        copy(f->end_slopes[i], base[i], NV);
+        double sum[NV];
+        EACH_V(v, sum[v] = f->slopes[i][v]);
+        EACH(j, s) add(sum, IMPLICIT[s][j] / GAMMA, f->rate_slopes[j][i]);
+        EACH_V(v, end[i][v] = base[i][v] = sum[v]);
     }
-    EACH(n, NJ) if (RATE_COLUMNS[n] >= NX) {
-        f->end_slopes[RATE_ROWS[n]][RATE_COLUMNS[n]] += GAMMA * h * f->there.slopes[n];
-    }
-    substitute(f, (double *)f->end_slopes, NV);
-    double inverse = 1 / (GAMMA * h);
-    EACH(i, NX) EACH(v, NV) base[i][v] = (f->end_slopes[i][v] - base[i][v]) * inverse;
+    EACH_INPUT_SLOPE(end[row][column] += GAMMA * h * f->there.slopes[n]);
+    substitute_slopes(f->matrix, end);
+    if (s < 4) EACH(i, NX) EACH_V(v, base[i][v] = end[i][v] - base[i][v]);
 }
 
-static double implicit_step(Problem *p, double h, int with_slopes) {
+static double implicit_step(Problem *p, double h, int with_slopes, int is_last) {
     Flow *f = &p->scratch->flow;
-    copy(f->end, f->x, NX);
+    double inverse = 1 / (GAMMA * h);
+    EACH_X(i, f->end[i] = f->x[i]);
+    if (!decompose(f, f->here.slopes, GAMMA * h)) return NONE;
     EACH(s, 5) {
-        copy(f->base, f->x, NX);
-        EACH(j, s) EACH(i, NX) f->base[i] += h * IMPLICIT[s][j] * f->rates[j][i];
-        if (!solve_stage(p, GAMMA * h)) return NONE;
-        EACH(i, NX) f->rates[s][i] = (f->end[i] - f->base[i]) / (GAMMA * h);
+        EACH_X(i, f->base[i] = f->x[i]);
+        EACH(j, s) EACH_X(i, f->base[i] += h * IMPLICIT[s][j] * f->rates[j][i]);
+        if (!solve_stage(p, s ? f->rates[s - 1] : f->here.rate, GAMMA * h)) return NONE;
+        EACH_X(i, f->rates[s][i] = (f->end[i] - f->base[i]) * inverse);
         if (with_slopes) stage_slopes(f, s, h);
     }
-    clear(f->error, NX);
-    EACH(s, 5) EACH(i, NX) f->error[i] += h * IMPLICIT_ERROR[s] * f->rates[s][i];
-    substitute(f, f->error, 1); /* or stiff modes that have died away would count as error */
-    linearise_at(p, f->end, &f->there);
-    return relative(p, f->error);
+    EACH_X(i, f->error[i] = 0, f->there.rate[i] = f->rates[4][i]);
+    EACH(s, 5) EACH_X(i, f->error[i] += h * IMPLICIT_ERROR[s] * f->rates[s][i]);
+    /* Stiff modes that have died away are no error, nor are those that will before the end. */
+    EACH(pass, is_last ? 1 : 2) substitute(f->matrix, f->error);
+    return relative(f, f->error);
 }
 
-static void begin_flow(Problem *p) {
+static void begin_flow(Problem *p, int samples) {
     Flow *f = &p->scratch->flow;
-    copy(f->x, p->state, NX);
+    EACH_X(i, f->x[i] = p->state[i], f->floor[i] = 0.1 * ERROR_OF_SIZE * p->state_scales[i]);
     copy(f->u, p->inputs, NI);
-    f->step = NONE;
+    f->step = NONE, f->duration = samples * p->sample_time;
 }
 
-static void apply(Problem *p, const double *inputs) {
-    Flow *f = &p->scratch->flow;
-    EACH(i, NU) f->u[SLOTS[i]] = inputs[i];
-    linearise_at(p, f->x, &f->here);
+static inline void apply(Problem *p, const double *inputs) {
+    EACH_MANIPULATED(p->scratch->flow.u[slot] = inputs[n]);
+    find_poles(p);
+}
+
+static inline double longest_step(const Flow *f, double interval) {
+    double reaches = interval * interval * f->fastest_squared / (EXPLICIT_REACH * EXPLICIT_REACH);
+    if (reaches <= 1) return interval;
+    if (reaches <= MOST_EXPLICIT_STEPS * MOST_EXPLICIT_STEPS) return interval / sqrt(reaches);
+    /* At rest the error shows nothing, yet the slopes must still be right. */
+    return interval / MAX(1, MIN(2 * interval * f->growth, MOST_EXPLICIT_STEPS));
 }
 
 /* One step, which it takes off `left`. Returns 0 if the solution goes no further. */
 static int take_step(Problem *p, double interval, double *left, int with_slopes) {
     Flow *f = &p->scratch->flow;
-    double fastest = sqrt(f->here.fastest_squared), growth = f->here.growth;
-    /* At rest the error shows nothing, yet the slopes must still be right. */
-    double longest = interval / MAX(2, MIN(interval * growth, MOST_EXPLICIT_STEPS));
-    if (interval * fastest <= MOST_EXPLICIT_STEPS * EXPLICIT_REACH) {
-        longest = EXPLICIT_REACH / (fastest + 1 / NONE);
-    }
+    if (!f->knows_poles) find_poles(p);
+    double longest = longest_step(f, interval);
     for (double h = MIN(f->step, longest); h > 1e-13 * interval;) {
-        double count = ceil(*left / h - 1e-6);
-        h = *left / MAX(count, 1);
-        int is_stiff = h * fastest > 1.001 * EXPLICIT_REACH;
-        double error = (is_stiff ? implicit_step : explicit_step)(p, h, with_slopes);
+        int is_last = *left <= h * (1 + 1e-6);
+        h = is_last ? *left : *left / ceil(*left / h - 1e-6);
+        int is_stiff = h * h * f->fastest_squared > 1.002 * EXPLICIT_REACH * EXPLICIT_REACH;
+        double error = is_stiff ? implicit_step(p, h, with_slopes, is_last)
+                                : explicit_step(p, h, with_slopes);
         if (error > 1) {
             h /= error < 8 ? 2 : error < 500 ? 4 : 8;
             continue;
         }
         f->step = h * (error < 1e-3 ? 4 : error < 0.08 ? 2 : 1);
-        *left = count > 1 ? *left - h : 0;
-        copy(f->x, f->end, NX);
-        f->here = f->there;
-        if (with_slopes) EACH(i, NX) copy(f->slopes[i], f->end_slopes[i], NV);
+        *left = is_last ? 0 : *left - h;
+        EACH_X(i, f->x[i] = f->end[i], f->here.rate[i] = f->there.rate[i]);
+        f->knows_poles = 0;
+        if (with_slopes) EACH_X(i, EACH_V(v, f->slopes[i][v] = f->end_slopes[i][v]));
         return 1;
     }
     return 0;
 }
 
 /* Call it before each step of an interval. Returns whether that may be taken. */
-static int allow_step(Problem *p, int taken) {
+static inline int allow_step(Problem *p, int taken) {
     Flow *f = &p->scratch->flow;
     if (!taken) f->accuracy = p->accuracy;
     else if (taken % STEPS_PER_EASING == 0) f->accuracy *= 4;
@@ -246,17 +179,4 @@ static int advance_sample(Problem *p, int with_slopes) {
         if (!allow_step(p, taken) || !take_step(p, p->sample_time, &left, with_slopes)) return 0;
     }
     return 1;
-}
-
-/* The outputs now and, unless `slopes` is null, their slopes. */
-static void observe(Problem *p, double *outputs, double (*slopes)[NV]) {
-    Flow *f = &p->scratch->flow;
-    double direct[NH + 1];
-    const double *arguments[] = {f->x, f->u, p->parameters};
-    double *results[] = {outputs, direct};
-    model_outputs(arguments, results, 0, 0, 0);
-    if (!slopes) return;
-    EACH(n, NH) if (!IS_FINITE(direct[n])) direct[n] = 0;
-    EACH(o, NY) clear(slopes[o], NV);
-    chain(NH, OUTPUT_ROWS, OUTPUT_COLUMNS, direct, f->slopes, slopes);
 }

@@ -8,29 +8,34 @@
 /* For an output that is still on its way to the limit where the solution ends. */
 #define UNKNOWN 5e-3
 
+/* The inputs of the first samples, after which a constant is held. */
+typedef struct {
+    const double *rows;
+    int length;
+} Lead;
+
+typedef struct {
+    double peaks[SIDES]; /* the highest excess on each side that is guarded */
+    double within_lead;  /* that of the watched side, which no other constant would lower */
+} Outlook;
+
 typedef struct {
     double value[NY], rate[NY];
 } Trend;
 
-static Trend trend(Problem *p) {
+static inline void find_trend(const Problem *p, Trend *now) {
     Flow *f = &p->scratch->flow;
-    Trend now;
     double slopes[NH + 1];
-    const double *arguments[] = {f->x, f->u, p->parameters};
-    double *results[] = {now.value, slopes};
-    model_outputs(arguments, results, 0, 0, 0);
-    clear(now.rate, NY);
-    EACH(n, NH) if (OUTPUT_COLUMNS[n] < NX) {
-        now.rate[OUTPUT_ROWS[n]] += slopes[n] * f->here.rate[OUTPUT_COLUMNS[n]];
-    }
-    return now;
+    model_outputs(f->x, f->u, p->parameters, now->value, slopes);
+    EACH_Y(o, now->rate[o] = 0);
+    EACH_OUTPUT_SLOPE(if (column < NX) now->rate[row] += slopes[n] * f->here.rate[column % NX]);
 }
 
 /* Over a step of length h. Where the output turns, its crest lies between those of a parabola from
    either end, but near the lower one if a stiff mode has made the first rate far too steep. */
 static void note_peaks(const Problem *p, const Trend *start, const Trend *end, double h,
                        int ends_sample, double *peaks) {
-    EACH(side, 2) EACH(o, NY) {
+    EACH(side, 2) EACH(o, NY) if (p->guarded[side * NY + o]) {
         double scale = (side ? 1 : -1) / p->limit_scales[o], *peak = &peaks[side * NY + o];
         double rise = scale * start->rate[o], fall = -scale * end->rate[o];
         double last = beyond(p, o, side, end->value[o]), crest = last;
@@ -45,46 +50,50 @@ static void note_peaks(const Problem *p, const Trend *start, const Trend *end, d
     }
 }
 
-/* Follows `lead` for some samples, then moves to the inputs `target` and holds them until `reach`.
+/* Follows `lead`, then moves to the inputs `target` and holds them until the problem's `reach`.
    After the first sample, it uses only the share `haste` of the rate limits.
 
-   `peaks` gets the highest excess on each side of each output. It stops early once that of
-   `watched` is above `bar`, and where the model's solution ends, as that of a tank run dry does. */
-EXPORT void look_ahead(Problem *p, const double *lead, int followed, const double *target,
-                       double haste, int reach, double *peaks, int watched, double bar) {
-    double inputs[NU], before[NU];
+   It stops early once the excess of `watched` is above `bar`, and where the model's solution ends,
+   as that of a tank run dry does. */
+static Outlook look_ahead(Problem *p, Lead lead, const double *target, double haste, int watched,
+                          double bar) {
+    Flow *f = &p->scratch->flow;
+    Outlook found;
+    Trend start, end;
+    double inputs[NU], before[NU], *peak = &found.peaks[watched];
     int output = watched % NY, side = watched / NY;
     copy(before, p->previous, NU);
-    EACH(n, 2 * NY) peaks[n] = -NONE;
-    begin_flow(p);
-    for (int k = 0, count; k < reach; k += count) {
-        int is_held = k >= followed && k > 0;
+    EACH(n, SIDES) found.peaks[n] = found.within_lead = -NONE;
+    begin_flow(p, p->reach);
+    for (int k = 0, count; k < p->reach; k += count) {
+        int is_led = k < lead.length, is_held = !is_led && k > 0;
         EACH(i, NU) is_held &= admissible(p, i, target[i], before[i], NONE / 1e100) == before[i];
-        count = k < followed ? 1 : MIN(1 + (is_held ? k / 2 : k / 16), reach - k);
+        count = is_led ? 1 : MIN(1 + (is_held ? k / 2 : k / 16), p->reach - k);
         EACH(i, NU) {
-            double wanted = k < followed ? lead[k * NU + i] : target[i], pace = k ? haste : 1;
+            double wanted = is_led ? lead.rows[k * NU + i] : target[i], pace = k ? haste : 1;
             inputs[i] = admissible(p, i, wanted, before[i], pace * (count + 1) / 2);
             before[i] = admissible(p, i, wanted, before[i], pace * count);
         }
         apply(p, inputs);
-        Trend start = trend(p);
+        find_trend(p, &start);
         double interval = count * p->sample_time, left = interval;
         for (int taken = 0; left > 0; taken++) {
-            Flow *f = &p->scratch->flow;
             double had = left;
             int is_allowed = allow_step(p, taken);
-            if (peaks[watched] > FAR_BEYOND) f->accuracy = MAX(f->accuracy, ROUGH_ACCURACY);
+            if (*peak > FAR_BEYOND) f->accuracy = MAX(f->accuracy, ROUGH_ACCURACY);
             if (!is_allowed || !take_step(p, interval, &left, 0)) {
-                int is_nearing = (side ? 1 : -1) * start.rate[output] > 0;
-                if (is_nearing) peaks[watched] = MAX(peaks[watched], UNKNOWN);
-                return;
+                if ((side ? 1 : -1) * start.rate[output] > 0) *peak = MAX(*peak, UNKNOWN);
+                return found;
             }
-            Trend end = trend(p);
-            note_peaks(p, &start, &end, had - left, left == 0, peaks);
-            if (peaks[watched] > bar) return;
-            int has_crested = beyond(p, output, side, end.value[output]) < 0.9 * peaks[watched];
-            if (peaks[watched] > FAR_BEYOND && has_crested) return;
+            find_trend(p, &end);
+            note_peaks(p, &start, &end, had - left, left == 0, found.peaks);
+            if (is_led) found.within_lead = *peak;
+            if (*peak > bar) return found;
+            if (*peak > FAR_BEYOND && beyond(p, output, side, end.value[output]) < 0.9 * *peak) {
+                return found;
+            }
             start = end;
         }
     }
+    return found;
 }

@@ -1,66 +1,60 @@
-/* Simulating a plan. Every plan that is ever scored has been run through the model unbroken. */
+/* Simulating a plan. Every plan that is scored has been run through the model unbroken, or is
+   within a negligible step of one that has. */
 
-/* How far an output is above its highest value (side 1) or below its lowest (side 0). */
-static double beyond(const Problem *p, int output, int side, double value) {
-    double over = value + p->offset[output] - p->output_limits[side * NY + output];
-    return (side ? over : -over) / p->limit_scales[output];
-}
-
-static void score_sample(const Problem *p, int k, Score *score) {
-    EACH(o, NY) {
-        double value = p->samples[k].trial[o];
-        double error = p->weights[o] * (value + p->offset[o] - p->goal[k * NY + o]);
+/* The excess is left squared. */
+static inline void score_sample(const Problem *p, int k, Score *score) {
+    const double *values = p->samples[k].trial, *goal = p->goal + k * NY;
+    EACH_Y(o,
+        double seen = values[o] + p->offset[o], error = p->weights[o] * (seen - goal[o]);
         score->cost += error * error / 2;
-        EACH(side, 2) {
-            double excess = beyond(p, o, side, value);
-            if (excess > 0) score->excess += excess * excess;
-            if (excess > score->peak) score->peak = excess;
-        }
-    }
+        if (seen < p->output_limits[o] || seen > p->output_limits[NY + o]) {
+            double excess = beyond(p, o, seen > p->output_limits[NY + o], values[o]);
+            score->excess += excess * excess, score->peak = MAX(score->peak, excess);
+        });
 }
 
 /* Without feedback, an unstable process would turn the least error into an ignition. So the next
    two set a stage's inputs by the QP's gain, which steers the model along a path that is known. */
 
 /* The path that the QP foresaw for `share` of its step. */
-static void follow_step(Problem *p, int j, double share) {
-    Stage *stage = &p->stages[j];
+static void follow_step(Stage *stage, int j, double share) {
     double astray[NV];
-    EACH(v, NV) {
+    EACH_V(v,
         const Stage *from = v < NX || !j ? stage : stage - 1;
-        astray[v] = j ? from->trial[v] - from->point[v] - share * from->step[v] : 0;
-    }
-    EACH(i, NU) {
+        astray[v] = j ? from->trial[v] - from->point[v] - share * from->step[v] : 0);
+    EACH_U(i,
         double change = share * stage->step[NX + i] + dot(stage->gain[i], astray);
-        stage->trial[NX + i] = stage->point[NX + i] + change;
-    }
+        stage->trial[NX + i] = stage->point[NX + i] + change);
 }
 
-/* The path of the plan that was remembered at the last sample. The stage begins at sample k. */
-static void follow_course(Problem *p, int j, int k) {
-    Stage *stage = &p->stages[j];
+/* The path of the plan that was remembered at the last sample. */
+static void follow_course(Problem *p, Stage *stage, int j) {
     double astray[NV];
-    EACH(i, NX) astray[i] = stage->trial[i] - p->samples[k].course[i];
-    EACH(i, NU) astray[NX + i] = j ? stage[-1].trial[NX + i] - p->plan[(k - 1) * NU + i] : 0;
-    EACH(i, NU) stage->trial[NX + i] += dot(stage->steering[i], astray);
+    const double *course = p->samples[stage->first].course, *row = p->plan + stage->first * NU;
+    EACH_X(i, astray[i] = stage->trial[i] - course[i]);
+    EACH_U(i, astray[NX + i] = j ? stage[-1].trial[NX + i] - row[i - NU] : 0);
+    EACH_U(i, stage->trial[NX + i] += dot(stage->steering[i], astray));
 }
 
 /* Call it straight after the plan has converged. */
-EXPORT void remember(Problem *p) {
-    EACH(k, p->horizon) copy(p->samples[k].course, p->samples[k].state, NX);
-    EACH(j, p->block_count) EACH(i, NU) copy(p->stages[j].steering[i], p->stages[j].gain[i], NV);
+static void remember(Problem *p) {
+    for (Sample *sample = p->samples; sample < p->samples + p->horizon; sample++) {
+        EACH_X(i, sample->course[i] = sample->state[i]);
+    }
+    for (Stage *stage = p->stages; stage < p->stages + p->block_count; stage++) {
+        EACH_U(i, EACH_V(v, stage->steering[i][v] = stage->gain[i][v]));
+    }
 }
 
 /* Within the limits, and exactly on one that is within rounding, so that it shows as active. */
-static void limit_stage(Problem *p, int j, Score *score) {
-    EACH(i, NU) {
-        double *value = &p->stages[j].trial[NX + i], near = 1e-8 * p->spans[i];
-        double before = j ? p->stages[j - 1].trial[NX + i] : p->previous[i];
+static inline void limit_stage(Problem *p, Stage *stage, int j, Score *score) {
+    EACH_U(i,
+        double value = stage->trial[NX + i], near = 1e-8 * p->spans[i];
+        double before = j ? stage[-1].trial[NX + i] : p->previous[i];
         double low = admissible(p, i, -NONE, before, 1), high = admissible(p, i, NONE, before, 1);
-        *value = *value < low + near ? low : *value > high - near ? high : *value;
-        double move = p->move_weights[i] * (*value - before);
-        score->cost += move * move / 2;
-    }
+        value = stage->trial[NX + i] = value < low + near ? low : value > high - near ? high : value;
+        double move = p->move_weights[i] * (value - before);
+        score->cost += move * move / 2);
 }
 
 #define AS_GIVEN 0
@@ -72,25 +66,47 @@ static Score simulate(Problem *p, double share, int with_slopes, double cost_bar
                       double excess_bar) {
     Flow *f = &p->scratch->flow;
     Score score = {0, 0, 0}, failure = {NONE, NONE, NONE};
-    int k = 0;
     if (with_slopes) p->is_linearised = 0;
-    begin_flow(p);
+    begin_flow(p, p->horizon);
     EACH(j, p->block_count) {
         Stage *stage = &p->stages[j];
-        copy(stage->trial, f->x, NX);
-        if (share > 0) follow_step(p, j, share);
-        if (share == ON_COURSE) follow_course(p, j, k);
-        limit_stage(p, j, &score);
+        EACH_X(i, stage->trial[i] = f->x[i]);
+        if (share > 0) follow_step(stage, j, share);
+        if (share == ON_COURSE) follow_course(p, stage, j);
+        limit_stage(p, stage, j, &score);
+        if (!(score.cost < cost_bar)) return failure;
         apply(p, stage->trial + NX);
-        if (with_slopes) EACH(i, NX) EACH(v, NV) f->slopes[i][v] = i == v;
-        for (int last = k + p->blocks[j]; k < last; k++) {
-            if (!advance_sample(p, with_slopes)) return failure;
-            observe(p, p->samples[k].trial, with_slopes ? p->samples[k].slopes : 0);
-            copy(p->samples[k].state, f->x, NX);
-            score_sample(p, k, &score);
-            if (!(score.cost < cost_bar && sqrt(score.excess) <= excess_bar)) return failure;
+        if (with_slopes) {
+            EACH_X(i, EACH_V(v, f->slopes[i][v] = 0));
+            EACH_X(i, f->slopes[i][i] = 1);
         }
-        if (with_slopes) EACH(i, NX) copy(stage->slopes[i], f->slopes[i], NV);
+        for (int k = stage->first; k < stage->last; k++) {
+            Sample *sample = &p->samples[k];
+            if (!advance_sample(p, with_slopes)) return failure;
+            observe(p, sample->trial, with_slopes ? sample->slopes : 0);
+            EACH_X(i, sample->state[i] = f->x[i]);
+            score_sample(p, k, &score);
+            if (!(score.cost < cost_bar && score.excess <= excess_bar * excess_bar)) return failure;
+        }
+        if (with_slopes) EACH_X(i, EACH_V(v, stage->slopes[i][v] = f->slopes[i][v]));
+    }
+    score.excess = sqrt(score.excess);
+    return score;
+}
+
+/* The same as simulating the whole of the QP's step, if that is negligible. */
+static Score extrapolate(Problem *p) {
+    Score score = {0, 0, 0};
+    EACH(j, p->block_count) {
+        Stage *stage = &p->stages[j];
+        EACH_V(v, stage->trial[v] = stage->point[v] + stage->step[v]);
+        limit_stage(p, stage, j, &score);
+        for (int k = stage->first; k < stage->last; k++) {
+            Sample *sample = &p->samples[k];
+            EACH_Y(o, sample->trial[o] = p->outputs[k * NY + o] + sample->rows[o].value);
+            score_sample(p, k, &score);
+            if (j && k == stage->first) EACH_X(i, sample[-1].state[i] = stage->trial[i]);
+        }
     }
     score.excess = sqrt(score.excess);
     return score;
@@ -98,28 +114,30 @@ static Score simulate(Problem *p, double share, int with_slopes, double cost_bar
 
 /* The trial becomes the plan. */
 static void adopt(Problem *p, Score score, int with_slopes) {
-    int k = 0;
-    EACH(j, p->block_count) {
-        Stage *stage = &p->stages[j];
-        copy(stage->point, stage->trial, NV);
-        for (int last = k + p->blocks[j]; k < last; k++) {
-            copy(p->plan + k * NU, stage->point + NX, NU);
-            copy(p->outputs + k * NY, p->samples[k].trial, NY);
+    double *inputs = p->plan, *outputs = p->outputs;
+    for (Stage *stage = p->stages; stage < p->stages + p->block_count; stage++) {
+        EACH_V(v, stage->point[v] = stage->trial[v]);
+        for (int k = stage->first; k < stage->last; k++, inputs += NU, outputs += NY) {
+            EACH_U(i, inputs[i] = stage->point[NX + i]);
+            EACH_Y(o, outputs[o] = p->samples[k].trial[o]);
         }
     }
-    p->score = score, p->is_linearised = with_slopes;
+    p->score = score, p->is_linearised = with_slopes, p->scratch->serial++;
 }
 
 /* Takes up `plan`, averaged over each block and limited. Returns whether it is within the bars. */
 EXPORT int predict(Problem *p, int on_course, int with_slopes, double cost_bar, double excess_bar) {
-    const double *row = p->plan;
-    EACH(j, p->block_count) {
-        EACH(i, NU) {
+    for (int j = 0, first = 0; j < p->block_count; first += p->blocks[j++]) {
+        Stage *stage = &p->stages[j];
+        const double *row = p->plan + first * NU;
+        int length = p->blocks[j];
+        stage->first = first, stage->last = first + length;
+        EACH_U(i, stage->trial[NX + i] = row[i]);
+        if (length > 1) EACH(i, NU) {
             double change = 0;
-            EACH(k, p->blocks[j]) change += row[k * NU + i] - row[i];
-            p->stages[j].trial[NX + i] = row[i] + change / p->blocks[j];
+            EACH(k, length) change += row[k * NU + i] - row[i];
+            stage->trial[NX + i] += change / length;
         }
-        row += p->blocks[j] * NU;
     }
     p->penalty = p->damping = p->knows_active_limits = 0;
     p->score = simulate(p, on_course ? ON_COURSE : AS_GIVEN, with_slopes, cost_bar, excess_bar);
@@ -131,15 +149,14 @@ EXPORT int predict(Problem *p, int on_course, int with_slopes, double cost_bar, 
 EXPORT void condense(const Problem *p, double *matrix) {
     int width = p->block_count * NU;
     EACH(column, width) {
-        double change[NV], next[NX];
-        int k = 0;
-        clear(change, NV);
+        double change[NV] = {0}, next[NX];
         EACH(j, p->block_count) {
+            const Stage *stage = &p->stages[j];
             EACH(i, NU) change[NX + i] = j * NU + i == column;
-            for (int last = k + p->blocks[j]; k < last; k++) EACH(o, NY) {
+            for (int k = stage->first; k < stage->last; k++) EACH(o, NY) {
                 matrix[(k * NY + o) * width + column] = dot(p->samples[k].slopes[o], change);
             }
-            EACH(i, NX) next[i] = dot(p->stages[j].slopes[i], change);
+            EACH(i, NX) next[i] = dot(stage->slopes[i], change);
             copy(change, next, NX);
         }
     }

@@ -1,17 +1,23 @@
 /* The problem and its working memory, all of which the caller allocates.
 
-   These files are compiled as one, after the model's own functions and these sizes:
-   NX states, NU manipulated inputs, NI inputs in all, NY outputs, NJ and NH nonzero slopes.
+   These files are compiled as one, after what source.py writes: the model's functions; the sizes,
+   NX states, NU manipulated inputs, NI inputs in all, NY outputs, NJ and NH nonzero slopes; and the
+   loops over them, such as EACH_X, whose bodies cannot `break` or `continue`.
 
    A plan holds each input over a block of samples. Each block is one stage of the problem. */
 
 #define NV (NX + NU) /* a stage's variables: its starting state, then its inputs */
+#define SIDES (2 * NY) /* of the output limits: the lower ones, then the upper ones */
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 #define NONE 1e300
 #define IS_FINITE(value) ((value) > -NONE && (value) < NONE)
-#define ABS(value) ((value) < 0 ? -(value) : (value))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#ifdef __TINYC__
+#define ABS(value) ((value) < 0 ? -(value) : (value))
+#else
+#define ABS fabs
+#endif
 
 /* A linear function of the step, which adds weight value^2 / 2 + force value to the QP's cost. */
 typedef struct {
@@ -26,7 +32,7 @@ typedef struct {
     Row *row;
     double slope, gap, compliance;
     double slack, multiplier, slack_change, multiplier_change, centre;
-    int active;
+    int active, stage;
 } Limit;
 
 typedef struct {
@@ -37,14 +43,16 @@ typedef struct {
 } Sample;
 
 typedef struct {
+    int first, last; /* its samples, without the last */
     double point[NV], trial[NV], step[NV];
     double slopes[NX][NV]; /* of the next stage's state */
-    double hessian[NV][NV], gradient[NV];
+    double gradient[NV];
     Row levels[NU], moves[NU];
     /* The inputs' part of the Hessian and gradient of all that is to come, without those rows. */
     double curvature[NU][NV], slope[NU];
     double stiffness[NU], factor[NU][NU];
-    double gain[NU][NV]; /* on the state, then on the inputs of the stage before */
+    /* The next three are in terms of the state, and then the inputs of the stage before. */
+    double to_go[NV][NV], to_go_slope[NV], gain[NU][NV];
     double feedforward[NU];
     double steering[NU][NV]; /* the gain of the plan that was remembered */
 } Stage;
@@ -52,79 +60,116 @@ typedef struct {
 /* The model's rates at a point, and their slopes. */
 typedef struct {
     double rate[NX], slopes[NJ + 1];
-    double sum, fastest_squared, growth; /* of the slopes; and rough sizes of the poles */
 } Local;
 
 typedef struct {
     double x[NX], u[NI], slopes[NX][NV];
     double step; /* the next one to try */
-    double accuracy;
+    double accuracy, duration;
+    double fastest_squared, growth; /* rough sizes of the poles */
+    int knows_poles; /* and the slopes of `here` */
     Local here, there;
-    double end[NX], error[NX], base[NX], rates[5][NX];
+    double end[NX], error[NX], base[NX], rates[5][NX], floor[NX];
     double end_slopes[NX][NV], rate_slopes[5][NX][NV];
     double matrix[NX][NX];
-    int pivots[NX];
 } Flow;
-
-typedef struct {
-    Flow flow;
-    double to_go[NV][NV], product[NV][NV], hessian[NV][NV];
-} Scratch;
 
 /* Of a plan. Excesses over the output limits are in units of `limit_scales`. */
 typedef struct {
     double cost, excess, peak;
 } Score;
 
-/* `Problem` in core.py has the same fields, in the same order. */
+typedef struct {
+    Score score;
+    double *inputs, *outputs;
+    int serial; /* the same in its copies, and 0 if there is no plan */
+    int is_unblocked, converged;
+} Plan;
+
+/* The constant input that served last as the escape from one side. */
+typedef struct {
+    double constant[NU];
+    int is_known;
+} Refuge;
+
+#define CONSTANT_STARTS 2
+#define PLANS (CONSTANT_STARTS + 7) /* that `store` must hold */
+
+typedef struct {
+    Flow flow;
+    double product[NV][NV], hessian[NV][NV];
+    double tracking[NY]; /* each output's weight in the QP, apart from its limits */
+    Plan best, warm, direct, spare, starts[CONSTANT_STARTS];
+    double *earlier, *escape, *weakened; /* inputs for the whole horizon */
+    Score expected; /* of the last sample's plan */
+    Refuge refuges[SIDES];
+    double contraction; /* of the error, in the last Gauss-Newton step */
+    int serial, turn, is_late, has_course, has_expectation;
+} Scratch;
+
+/* `_Problem` in core.py has the same fields, in the same order. */
 typedef struct {
     const double *state, *inputs, *parameters, *state_scales;
     const double *previous, *goal, *offset;
     const double *input_limits;  /* rows: lowest, highest, largest move */
     const double *output_limits; /* rows: lowest, highest */
     const double *weights, *move_weights, *spans, *limit_scales;
+    const double *constants; /* inputs that cover their range */
+    const double *reserves;  /* rows: at the low end, at the high end, where the ends meet */
+    const int *guarded;      /* for each side, whether it must keep an escape */
+    const int *tuned_blocks, *single_blocks, *blocks;
     double *plan, *outputs; /* a row for each sample */
-    const int *blocks;
+    double *chosen_plan, *chosen_outputs, *store;
     Sample *samples;
     Stage *stages;
     Limit *limits;
     Scratch *scratch;
+    int (*out_of_time)(void); /* or null */
     double sample_time, accuracy, tolerance, kept, limit_weight;
     Score score;
     double penalty; /* on the excess, in the line search */
     double damping; /* on the change of the outputs, in the QP */
-    int horizon, block_count, limit_count;
+    double foreseen_peak;
+    int horizon, tuned_count, block_count, limit_count, constant_count;
+    int most_iterations, reach, is_convex, diverges, integrates;
     int holds_first_move, is_linearised, knows_active_limits;
+    int iterations, gave_way, foreseen_side;
 } Problem;
 
 EXPORT int size_of(int kind) {
-    int sizes[] = {sizeof(Problem), sizeof(Sample), sizeof(Stage), sizeof(Limit), sizeof(Scratch)};
+    int row = PLANS * (NU + NY) * sizeof(double);
+    int sizes[] = {sizeof(Problem), sizeof(Sample), sizeof(Stage), sizeof(Limit), sizeof(Scratch),
+                   row};
     return sizes[kind];
 }
 
-static void copy(double *to, const double *from, int count) {
+static void copy(double *restrict to, const double *restrict from, int count) {
     EACH(i, count) to[i] = from[i];
 }
 
-static void clear(double *to, int count) {
-    EACH(i, count) to[i] = 0;
-}
-
 /* to += factor * from, over a stage's variables. */
-static void add(double *restrict to, double factor, const double *restrict from) {
-    EACH(i, NV) to[i] += factor * from[i];
+static inline void add(double *restrict to, double factor, const double *restrict from) {
+    EACH_V(i, to[i] += factor * from[i]);
 }
 
-static double dot(const double *a, const double *b) {
+static inline double dot(const double *a, const double *b) {
     double sum = 0;
-    EACH(i, NV) sum += a[i] * b[i];
+    EACH_V(i, sum += a[i] * b[i]);
     return sum;
 }
 
 /* The rate limit and then the range, as the loop applies them. */
-static double admissible(const Problem *p, int input, double value, double before, double samples) {
+static inline double admissible(const Problem *p, int input, double value, double before,
+                                double samples) {
     double low = p->input_limits[input], high = p->input_limits[NU + input];
     double most = samples * p->input_limits[2 * NU + input];
-    value = MAX(MIN(value, before + most), before - most);
-    return MAX(MIN(value, high), low);
+    value = MIN(value, before + most), value = MAX(value, before - most);
+    value = MIN(value, high);
+    return MAX(value, low);
+}
+
+/* How far an output is above its highest value (side 1) or below its lowest (side 0). */
+static inline double beyond(const Problem *p, int output, int side, double value) {
+    double over = value + p->offset[output] - p->output_limits[side * NY + output];
+    return (side ? over : -over) / p->limit_scales[output];
 }

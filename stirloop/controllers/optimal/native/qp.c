@@ -6,85 +6,89 @@
 #define MOST_GUESSES 8
 #define MOST_INTERIOR_STEPS 60
 #define ON_LIMIT 1e-9
+#define NEAR_LIMIT 1e-9
 
-static void add_limit(Problem *p, Row *row, double slope, double gap, double compliance) {
+static inline void add_limit(Problem *p, int j, Row *row, double slope, double gap,
+                             double compliance) {
     if (!(gap < 1e20)) return;
     Limit *limit = &p->limits[p->limit_count++];
     limit->row = row, limit->slope = slope, limit->gap = gap, limit->compliance = compliance;
-    if (!p->knows_active_limits || !compliance) limit->active = gap < ON_LIMIT;
+    limit->stage = j;
+    if (!compliance) limit->active = gap < ON_LIMIT;
+    else if (!p->knows_active_limits) limit->active = gap < NEAR_LIMIT;
 }
 
-static void limit_inputs(Problem *p, int j) {
-    Stage *stage = &p->stages[j];
-    EACH(i, NU) {
-        Row free = {0}, *level = &stage->levels[i], *move = &stage->moves[i];
-        double value = stage->point[NX + i], scale = 1 / p->spans[i];
-        double low = p->input_limits[i], high = p->input_limits[NU + i];
-        *level = *move = free;
-        if (j) {
-            double most = p->input_limits[2 * NU + i], made = value - stage[-1].point[NX + i];
-            add_limit(p, move, scale, (most - made) * scale, 0);
-            add_limit(p, move, -scale, (most + made) * scale, 0);
-        } else {
-            low = admissible(p, i, -NONE, p->previous[i], 1);
-            high = admissible(p, i, NONE, p->previous[i], 1);
-            if ((level->pinned = p->holds_first_move || low == high)) continue;
+static inline void release(Row *row) {
+    row->weight = row->force = row->pinned = 0;
+}
+
+static inline void limit_input(Problem *p, Stage *stage, int j, int i) {
+    Row *level = &stage->levels[i], *move = &stage->moves[i];
+    double value = stage->point[NX + i], scale = 1 / p->spans[i];
+    double low = p->input_limits[i], high = p->input_limits[NU + i];
+    release(level), release(move);
+    level->value = move->value = level->target = 0;
+    if (j) {
+        double most = p->input_limits[2 * NU + i], made = value - stage[-1].point[NX + i];
+        if (most < NONE) {
+            add_limit(p, j, move, scale, (most - made) * scale, 0);
+            add_limit(p, j, move, -scale, (most + made) * scale, 0);
         }
-        add_limit(p, level, scale, (high - value) * scale, 0);
-        add_limit(p, level, -scale, (value - low) * scale, 0);
+    } else {
+        low = admissible(p, i, -NONE, p->previous[i], 1);
+        high = admissible(p, i, NONE, p->previous[i], 1);
+        if ((level->pinned = p->holds_first_move || low == high)) return;
     }
+    add_limit(p, j, level, scale, (high - value) * scale, 0);
+    add_limit(p, j, level, -scale, (value - low) * scale, 0);
 }
 
 /* The stages' costs and the list of limits, about the present plan. */
 static void formulate(Problem *p, double limit_weight) {
-    int k = 0;
+    double scales[NY], weights[NY], compliance = 1 / limit_weight;
+    EACH(o, NY) {
+        scales[o] = 1 / p->limit_scales[o], weights[o] = p->weights[o] * p->weights[o];
+        p->scratch->tracking[o] = weights[o] + p->damping * scales[o] * scales[o];
+    }
     p->limit_count = 0;
     EACH(j, p->block_count) {
         Stage *stage = &p->stages[j];
-        limit_inputs(p, j);
-        clear(stage->gradient, NV);
-        EACH(v, NV) clear(stage->hessian[v], NV);
-        for (int last = k + p->blocks[j]; k < last; k++) EACH(o, NY) {
-            Row free = {0}, *row = &p->samples[k].rows[o];
-            double *slopes = p->samples[k].slopes[o], value = p->outputs[k * NY + o];
-            double weight = p->weights[o] * p->weights[o], scale = 1 / p->limit_scales[o];
-            *row = free;
-            add_limit(p, row, -scale, -beyond(p, o, 0, value), 1 / limit_weight);
-            add_limit(p, row, scale, -beyond(p, o, 1, value), 1 / limit_weight);
-            add(stage->gradient, weight * (value + p->offset[o] - p->goal[k * NY + o]), slopes);
-            weight += p->damping * scale * scale;
-            if (weight > 0) EACH(v, NV) add(stage->hessian[v], weight * slopes[v], slopes);
+        double gradient[NV] = {0};
+        EACH_U(i, limit_input(p, stage, j, i));
+        for (int k = stage->first; k < stage->last; k++) EACH(o, NY) {
+            Row *row = &p->samples[k].rows[o];
+            double seen = p->outputs[k * NY + o] + p->offset[o], scale = scales[o];
+            double low = p->output_limits[o], high = p->output_limits[NY + o];
+            release(row);
+            if (low > -NONE) add_limit(p, j, row, -scale, (seen - low) * scale, compliance);
+            if (high < NONE) add_limit(p, j, row, scale, (high - seen) * scale, compliance);
+            add(gradient, weights[o] * (seen - p->goal[k * NY + o]), p->samples[k].slopes[o]);
         }
+        EACH_V(v, stage->gradient[v] = gradient[v]);
     }
     p->knows_active_limits = 1;
 }
 
-static double overstep(const Limit *limit) {
+static inline double overstep(const Limit *limit) {
     return limit->slope * limit->row->value - limit->gap;
 }
 
-static void release_rows(Problem *p) {
-    EACH(n, p->limit_count) {
-        Row *row = p->limits[n].row;
-        row->weight = row->force = row->pinned = 0;
-    }
-}
-
 /* An input can be held by its range or by its rate, but which holds it is unclear if both do. */
-static void release_double_pins(Problem *p) {
-    EACH(j, p->block_count) EACH(i, NU) {
+static void release_double_pins(Problem *p, int from) {
+    EACH(j, from + 1) EACH(i, NU) {
         Row *level = &p->stages[j].levels[i], *move = &p->stages[j].moves[i];
-        Row *weaker = level->overstep > move->overstep ? move : level;
-        if (level->pinned && move->pinned) weaker->pinned = 0;
+        if (!(level->pinned && move->pinned)) continue;
+        (level->overstep > move->overstep ? move : level)->pinned = 0;
     }
 }
 
-/* Solves with the active limits as springs or pins. Returns whether they were the right ones. */
-static int try_active_limits(Problem *p) {
-    int is_right = 1;
-    release_rows(p);
-    EACH(n, p->limit_count) {
-        Limit *limit = &p->limits[n];
+/* Solves with the active limits as springs or pins, of which those after the stage `from` are as
+   they were. Returns the last stage in which they were the wrong ones, or -1. */
+static int try_active_limits(Problem *p, int from) {
+    Limit *end = p->limits + p->limit_count, *limit;
+    int wrong = -1;
+    for (limit = p->limits; limit < end && limit->stage <= from; limit++) {
+        if (limit == p->limits || limit->row != limit[-1].row) release(limit->row);
         if (!limit->active) continue;
         if (limit->compliance) {
             limit->row->weight += limit->slope * limit->slope / limit->compliance;
@@ -94,19 +98,18 @@ static int try_active_limits(Problem *p) {
             limit->row->overstep = overstep(limit);
         }
     }
-    release_double_pins(p);
-    factorise(p);
-    solve_rows(p);
-    EACH(n, p->limit_count) {
-        Limit *limit = &p->limits[n];
+    release_double_pins(p, from);
+    factorise(p, from);
+    solve_rows(p, from);
+    for (limit = p->limits; limit < end; limit++) {
         int was_active = limit->active && (limit->compliance || limit->row->pinned);
         double over = overstep(limit);
         if (!was_active) limit->active = over > ON_LIMIT;
         else if (limit->compliance) limit->active = over > -1e-15;
         else limit->active = limit->row->reaction / limit->slope > -1e-12 && over < 1e-6;
-        is_right &= limit->active == was_active;
+        if (limit->active != was_active) wrong = limit->stage;
     }
-    return is_right;
+    return wrong;
 }
 
 static double barrier_weight(const Limit *limit) {
@@ -122,7 +125,7 @@ static double interior_direction(Problem *p) {
         double reach = limit->slack - limit->gap + limit->centre / limit->multiplier;
         limit->row->force += limit->slope * barrier_weight(limit) * reach;
     }
-    solve_rows(p);
+    solve_rows(p, p->block_count - 1);
     EACH(n, p->limit_count) {
         Limit *limit = &p->limits[n];
         double slack = limit->slack, multiplier = limit->multiplier;
@@ -163,13 +166,13 @@ static void interior_point(Problem *p, double limit_weight) {
     start_inside(p, (p->score.cost + burden + 1e-12) / sqrt(p->limit_count));
     EACH(iteration, MOST_INTERIOR_STEPS) {
         double gap = duality_gap(p, 0);
-        release_rows(p);
+        EACH(n, p->limit_count) release(p->limits[n].row);
         EACH(n, p->limit_count) {
             Limit *limit = &p->limits[n];
             limit->row->weight += limit->slope * limit->slope * barrier_weight(limit);
             limit->centre = 0;
         }
-        factorise(p);
+        factorise(p, p->block_count - 1);
         double share = interior_direction(p);
         share = MIN(share, 1);
         if (!(gap > enough || infeasibility > 1e-6)) break;
@@ -193,6 +196,7 @@ static void interior_point(Problem *p, double limit_weight) {
 
 static void solve_qp(Problem *p, double limit_weight) {
     formulate(p, limit_weight);
-    EACH(guess, MOST_GUESSES) if (try_active_limits(p)) return;
+    int from = p->block_count - 1;
+    EACH(guess, MOST_GUESSES) if ((from = try_active_limits(p, from)) < 0) return;
     if (p->limit_count) interior_point(p, limit_weight);
 }

@@ -1,153 +1,168 @@
 /* The step that minimises the stages' quadratic costs and the rows', by Riccati's recursion.
 
    The time is linear in the horizon, and an unstable model does not spoil its conditioning.
-   The recursion's state is the model's, followed by the inputs of the stage before. */
+   The recursion's state is the model's, followed by the inputs of the stage before. It runs
+   backwards, so after a change to early stages it need begin only `from` the last of them. */
 
 #define PINNING 1e9 /* a pinned row's weight, as a multiple of its input's own curvature */
 
-static void cholesky(double (*matrix)[NU]) {
-    EACH(i, NU) EACH(j, i + 1) {
-        double sum = matrix[i][j];
-        EACH(k, j) sum -= matrix[i][k] * matrix[j][k];
+/* L D L' in place, with D's inverse on the diagonal. */
+static inline void cholesky(double (*matrix)[NU]) {
+    double scaled[NU];
+    EACH_U(i,
+        double pivot = matrix[i][i], floor = 1e-14 * pivot;
+        EACH(j, i) {
+            scaled[j] = matrix[i][j];
+            EACH(k, j) scaled[j] -= scaled[k] * matrix[j][k];
+            matrix[i][j] = scaled[j] * matrix[j][j];
+            pivot -= scaled[j] * matrix[i][j];
+        }
         /* Of equally good steps, the floor picks the smallest. */
-        matrix[i][j] = j < i ? sum / matrix[j][j] : sqrt(MAX(sum, 1e-14 * matrix[i][i]));
-    }
+        matrix[i][i] = 1 / MAX(pivot, floor));
 }
 
-static void cholesky_solve(double (*factor)[NU], double *b) {
-    EACH(i, NU) {
-        EACH(k, i) b[i] -= factor[i][k] * b[k];
-        b[i] /= factor[i][i];
-    }
-    for (int i = NU - 1; i >= 0; i--) {
-        for (int k = i + 1; k < NU; k++) b[i] -= factor[k][i] * b[k];
-        b[i] /= factor[i][i];
-    }
+static inline void cholesky_solve(double (*factor)[NU], double *b) {
+    EACH_U(i, EACH(k, i) b[i] -= factor[i][k] * b[k]);
+    EACH_U(i, b[i] *= factor[i][i]);
+    for (int i = NU - 1; i > 0; i--) EACH(k, i) b[k] -= factor[i][k] * b[i];
+}
+
+static inline void cholesky_solve_rows(double (*factor)[NU], double (*b)[NV]) {
+    EACH_U(i, EACH(k, i) add(b[i], -factor[i][k], b[k]));
+    EACH_U(i, EACH_V(v, b[i][v] *= factor[i][i]));
+    for (int i = NU - 1; i > 0; i--) EACH(k, i) add(b[k], -factor[i][k], b[i]);
+}
+
+/* [A B; 0 I]' P [A B; 0 I], where `slopes` is [A B]. */
+static void carry_back(const double (*restrict to_go)[NV], const double (*restrict slopes)[NV],
+                       double (*restrict product)[NV], double (*restrict hessian)[NV]) {
+    double sum[NV];
+    EACH_V(v,
+        EACH_V(w, sum[w] = w < NX ? 0 : to_go[v][w]);
+        EACH_X(i, double factor = to_go[v][i]; EACH_V(w, sum[w] += factor * slopes[i][w]));
+        EACH_V(w, product[v][w] = sum[w]));
+    EACH_V(v,
+        EACH_V(w, sum[w] = v < NX ? 0 : product[v][w]);
+        EACH_X(i, double factor = slopes[i][v]; EACH_V(w, sum[w] += factor * product[i][w]));
+        EACH_V(w, hessian[v][w] = sum[w]));
 }
 
 /* The Hessian of this stage and all later ones, apart from its inputs' own rows. */
-static void gather(Problem *p, int j, int first) {
+static inline void gather(Problem *p, Stage *stage) {
     Scratch *s = p->scratch;
-    Stage *stage = &p->stages[j];
-    EACH(v, NV) copy(s->hessian[v], stage->hessian[v], NV);
-    for (int k = first; k < first + p->blocks[j]; k++) EACH(o, NY) {
-        double weight = p->samples[k].rows[o].weight, *slopes = p->samples[k].slopes[o];
-        if (weight > 0) EACH(v, NV) add(s->hessian[v], weight * slopes[v], slopes);
-    }
-    if (j == p->block_count - 1) return;
-    EACH(v, NV) {
-        EACH(w, NV) s->product[v][w] = w < NX ? 0 : s->to_go[v][w];
-        EACH(i, NX) add(s->product[v], s->to_go[v][i], stage->slopes[i]);
-    }
-    EACH(v, NV) {
-        if (v >= NX) add(s->hessian[v], 1, s->product[v]);
-        EACH(i, NX) add(s->hessian[v], stage->slopes[i][v], s->product[i]);
+    if (stage->last < p->horizon) carry_back(stage[1].to_go, stage->slopes, s->product, s->hessian);
+    else EACH_V(v, EACH_V(w, s->hessian[v][w] = 0));
+    for (int k = stage->first; k < stage->last; k++) EACH(o, NY) {
+        double weight = s->tracking[o] + p->samples[k].rows[o].weight, slopes[NV];
+        if (!(weight > 0)) continue;
+        copy(slopes, p->samples[k].slopes[o], NV);
+        EACH_V(v,
+            double factor = weight * slopes[v];
+            EACH_V(w, s->hessian[v][w] += factor * slopes[w]));
     }
 }
 
-static void pin(Row *row, double curvature) {
+static inline void pin(Row *row, double curvature) {
     if (row->pinned) row->weight = PINNING * curvature, row->force = -row->weight * row->target;
 }
 
-static void factorise(Problem *p) {
-    double (*hessian)[NV] = p->scratch->hessian, (*to_go)[NV] = p->scratch->to_go;
-    for (int j = p->block_count - 1, k = p->horizon; j >= 0; j--) {
+static void factorise(Problem *p, int from) {
+    double (*hessian)[NV] = p->scratch->hessian;
+    for (int j = from; j >= 0; j--) {
         Stage *stage = &p->stages[j];
-        double *stiffness = stage->stiffness, column[NU]; /* of the moves */
-        gather(p, j, k -= p->blocks[j]);
-        EACH(i, NU) {
-            double *own = &hessian[NX + i][NX + i], span = p->spans[i];
-            *own = MAX(*own, 0) * (1 + 1e-14) + 1e-16 / (span * span);
-            copy(stage->curvature[i], hessian[NX + i], NV);
+        double *stiffness = stage->stiffness, (*to_go)[NV] = stage->to_go; /* of the moves */
+        gather(p, stage);
+        EACH_U(i,
+            double own = MAX(hessian[NX + i][NX + i], 0), span = p->spans[i];
+            own = own * (1 + 1e-14) + 1e-16 / (span * span);
+            EACH_V(v, stage->curvature[i][v] = v == NX + i ? own : hessian[NX + i][v]);
             stiffness[i] = p->move_weights[i] * p->move_weights[i];
-            pin(&stage->levels[i], *own + stiffness[i]);
-            pin(&stage->moves[i], *own + stiffness[i]);
-            *own += stage->levels[i].weight, stiffness[i] += stage->moves[i].weight;
-            copy(stage->factor[i], &hessian[NX + i][NX], NU);
+            pin(&stage->levels[i], own + stiffness[i]);
+            pin(&stage->moves[i], own + stiffness[i]);
+            hessian[NX + i][NX + i] = own + stage->levels[i].weight;
+            stiffness[i] += stage->moves[i].weight;
+            EACH_U(k, stage->factor[i][k] = hessian[NX + i][NX + k]);
             stage->factor[i][i] += stiffness[i];
-        }
+            EACH_V(v, stage->gain[i][v] = v < NX ? -hessian[NX + i][v] : 0);
+            stage->gain[i][NX + i] = stiffness[i]);
         cholesky(stage->factor);
-        EACH(v, NV) {
-            EACH(i, NU) column[i] = v < NX ? -hessian[NX + i][v] : (v == NX + i) * stiffness[i];
-            cholesky_solve(stage->factor, column);
-            EACH(i, NU) stage->gain[i][v] = column[i];
-        }
+        cholesky_solve_rows(stage->factor, stage->gain);
         if (!j) break;
-        EACH(v, NV) {
-            EACH(w, NV) to_go[v][w] = v < NX && w < NX ? hessian[v][w] : 0;
-            if (v < NX) EACH(i, NU) add(to_go[v], hessian[NX + i][v], stage->gain[i]);
-        }
+        EACH_X(v,
+            double sum[NV];
+            EACH_V(w, sum[w] = w < NX ? hessian[v][w] : 0);
+            EACH_U(i, add(sum, hessian[NX + i][v], stage->gain[i]));
+            EACH_V(w, to_go[v][w] = sum[w]));
         /* D - D (H + D)^-1 D is written H (H + D)^-1 D, which a stiff D does not cancel away. */
-        EACH(a, NU) EACH(b, NU) {
+        EACH_U(a, EACH_U(b,
             int soft = stiffness[a] < stiffness[b] ? a : b, stiff = a + b - soft;
-            double *row = &hessian[NX + stiff][NX];
-            EACH(i, NU) to_go[NX + a][NX + b] += row[i] * stage->gain[i][NX + soft];
-        }
-        EACH(v, NV) EACH(w, MIN(v, NX)) to_go[v][w] = to_go[w][v];
+            double sum = 0;
+            EACH_U(i, sum += hessian[NX + stiff][NX + i] * stage->gain[i][NX + soft]);
+            to_go[NX + a][NX + b] = sum));
+        EACH_X(w, EACH_V(v, if (v > w) to_go[v][w] = to_go[w][v]));
     }
 }
 
 /* The slope of the move's cost, to the stage's input. */
-static double move_pull(const Problem *p, int j, int i) {
-    double before = j ? p->stages[j - 1].point[NX + i] : p->previous[i];
-    return p->move_weights[i] * p->move_weights[i] * (p->stages[j].point[NX + i] - before);
+static inline double move_pull(const Problem *p, const Stage *stage, int i) {
+    double before = stage->first ? stage[-1].point[NX + i] : p->previous[i];
+    return p->move_weights[i] * p->move_weights[i] * (stage->point[NX + i] - before);
 }
 
-static void sweep_back(Problem *p) {
-    double to_go[NV], slope[NV];
-    clear(to_go, NV);
-    for (int j = p->block_count - 1, k = p->horizon; j >= 0; j--) {
+static void sweep_back(Problem *p, int from) {
+    for (int j = from; j >= 0; j--) {
         Stage *stage = &p->stages[j];
-        double pulls[NU];
-        EACH(v, NV) slope[v] = stage->gradient[v] + (v < NX ? 0 : to_go[v]);
-        EACH(i, NX) add(slope, to_go[i], stage->slopes[i]);
-        for (int first = k - p->blocks[j]; k > first; k--) EACH(o, NY) {
-            const Sample *sample = &p->samples[k - 1];
-            if (sample->rows[o].force != 0) add(slope, sample->rows[o].force, sample->slopes[o]);
+        double slope[NV], pulls[NU], changes[NU];
+        EACH_V(v, slope[v] = stage->gradient[v]);
+        if (stage->last < p->horizon) {
+            const double *later = stage[1].to_go_slope;
+            EACH_U(i, slope[NX + i] += later[NX + i]);
+            EACH_X(i, EACH_V(v, slope[v] += later[i] * stage->slopes[i][v]));
         }
-        EACH(i, NU) {
+        for (int k = stage->first; k < stage->last; k++) {
+            const Sample *sample = &p->samples[k];
+            EACH_Y(o, if (sample->rows[o].force) add(slope, sample->rows[o].force, sample->slopes[o]));
+        }
+        EACH_U(i,
             stage->slope[i] = slope[NX + i];
-            pulls[i] = move_pull(p, j, i) + stage->moves[i].force;
-            stage->feedforward[i] = -slope[NX + i] - stage->levels[i].force - pulls[i];
-        }
-        cholesky_solve(stage->factor, stage->feedforward);
-        copy(to_go, slope, NV);
-        EACH(i, NU) add(to_go, stage->feedforward[i], stage->curvature[i]);
+            pulls[i] = move_pull(p, stage, i) + stage->moves[i].force;
+            changes[i] = -slope[NX + i] - stage->levels[i].force - pulls[i]);
+        cholesky_solve(stage->factor, changes);
+        EACH_U(i, add(slope, stage->feedforward[i] = changes[i], stage->curvature[i]));
         /* The level and the move pull equally. The softer of the two has less rounding. */
-        EACH(i, NU) {
-            double change = stage->feedforward[i];
+        EACH_U(i,
             const Row *level = &stage->levels[i];
-            to_go[NX + i] += level->force + level->weight * change;
+            slope[NX + i] += level->force + level->weight * changes[i];
             if (stage->curvature[i][NX + i] + level->weight > stage->stiffness[i]) {
-                to_go[NX + i] = -pulls[i] - stage->stiffness[i] * change;
-            }
-        }
+                slope[NX + i] = -pulls[i] - stage->stiffness[i] * changes[i];
+            });
+        EACH_V(v, stage->to_go_slope[v] = slope[v]);
     }
 }
 
 /* Leaves the step in the stages, and its effect in the rows. */
-static void solve_rows(Problem *p) {
-    double carried[NV];
-    int k = 0;
-    sweep_back(p);
-    clear(carried, NV);
+static void solve_rows(Problem *p, int from) {
+    double carried[NV] = {0}, step[NV];
+    sweep_back(p, from);
     EACH(j, p->block_count) {
         Stage *stage = &p->stages[j];
-        copy(stage->step, carried, NX);
-        EACH(i, NU) {
+        EACH_X(i, step[i] = carried[i]);
+        EACH_U(i,
             double change = stage->feedforward[i] + (j ? dot(stage->gain[i], carried) : 0);
-            stage->step[NX + i] = stage->levels[i].value = change;
-            stage->moves[i].value = change - carried[NX + i];
-        }
-        EACH(i, NU) {
+            step[NX + i] = stage->levels[i].value = change;
+            stage->moves[i].value = change - carried[NX + i]);
+        EACH_U(i, if (stage->levels[i].pinned | stage->moves[i].pinned) {
             double moved = p->move_weights[i] * p->move_weights[i] * stage->moves[i].value;
-            double pull = stage->slope[i] + dot(stage->curvature[i], stage->step);
-            pull += move_pull(p, j, i) + moved;
+            double pull = stage->slope[i] + dot(stage->curvature[i], step);
+            pull += move_pull(p, stage, i) + moved;
             stage->levels[i].reaction = stage->moves[i].reaction = -pull;
+        });
+        for (int k = stage->first; k < stage->last; k++) {
+            Sample *sample = &p->samples[k];
+            EACH_Y(o, sample->rows[o].value = dot(sample->slopes[o], step));
         }
-        for (int last = k + p->blocks[j]; k < last; k++) EACH(o, NY) {
-            p->samples[k].rows[o].value = dot(p->samples[k].slopes[o], stage->step);
-        }
-        EACH(v, NV) carried[v] = v < NX ? dot(stage->slopes[v], stage->step) : stage->step[v];
+        EACH_X(i, carried[i] = dot(stage->slopes[i], step));
+        EACH_U(i, carried[NX + i] = step[NX + i]);
+        EACH_V(v, stage->step[v] = step[v]);
     }
 }

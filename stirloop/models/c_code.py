@@ -1,0 +1,86 @@
+"""A CasADi function as plain C.
+
+CasADi's own C stores every intermediate value and tests every pointer. An optimiser undoes that,
+but tcc has none, so here a value that is used once stays inside its expression.
+"""
+
+import math
+from collections import Counter
+from typing import Any
+
+import casadi as ca
+
+_DEEPEST = 12
+_CALLS = """sqrt exp expm1 log log1p fabs floor ceil erf sin cos tan asin acos atan sinh cosh tanh
+    asinh acosh atanh pow fmin fmax fmod atan2 copysign hypot remainder"""
+_INFIX = {"ADD": "+", "SUB": "-", "MUL": "*", "DIV": "/"}
+_TESTS = {"LT": "<", "LE": "<=", "EQ": "==", "NE": "!=", "AND": "&&", "OR": "||"}
+_FORMS = {
+    **{name.upper(): f"{name}({{all}})" for name in _CALLS.split()},
+    **{name: f"({{0}} {sign} {{1}})" for name, sign in _INFIX.items()},
+    **{name: f"(double)({{0}} {sign} {{1}})" for name, sign in _TESTS.items()},
+    "ASSIGN": "{0}",
+    "CONSTPOW": "pow({all})",
+    "IF_ELSE_ZERO": "({0} ? {1} : 0.)",
+    "INV": "(1. / {0})",
+    "NEG": "(-{0})",
+    "NOT": "(double)!{0}",
+    "SIGN": "({0} < 0 ? -1. : {0} > 0 ? 1. : {0})",
+    "SQ": "({0} * {0})",
+    "TWICE": "(2. * {0})",
+}
+_BY_CODE = {getattr(ca, f"OP_{name}"): form for name, form in _FORMS.items()}
+
+
+def c_function(function: Any) -> str:
+    """It takes a pointer for each argument and then for each result, none of which may overlap."""
+    values, results = _values(function)
+    uses = Counter(result for _, result in results)
+    for form, operands in values:
+        for place, operand in enumerate(operands):
+            uses[operand] += max(form.count(f"{{{place}}}"), 1)
+    lines: list[str] = []
+    texts: list[str] = []
+    depths: list[int] = []
+    for number, (form, operands) in enumerate(values):
+        parts = [texts[operand] for operand in operands]
+        text = form.format(*parts, all=", ".join(parts))
+        depth = 1 + max((depths[operand] for operand in operands), default=0)
+        is_call = "{all}" in form  # which would make tcc spill the expression around it
+        if operands and (uses[number] > 1 or depth > _DEEPEST or is_call):
+            lines.append(f"double v{number} = {text};")
+            text, depth = f"v{number}", 0
+        texts.append(text)
+        depths.append(depth)
+    lines += [f"{target} = {texts[result]};" for target, result in results]
+    pointers = [f"const double *restrict a{n}" for n in range(function.n_in())]
+    pointers += [f"double *restrict r{n}" for n in range(function.n_out())]
+    body = "\n".join(lines)
+    return f"static inline void {function.name()}({', '.join(pointers)}) {{\n{body}\n}}"
+
+
+def _values(function: Any) -> tuple[list[tuple[str, list[int]]], list[tuple[str, int]]]:
+    """Each value's form and operands, and which value each entry of the results gets."""
+    values: list[tuple[str, list[int]]] = []
+    results: list[tuple[str, int]] = []
+    registers: dict[int, int] = {}
+    for k in range(function.n_instructions()):
+        code = function.instruction_id(k)
+        sources, target = function.instruction_input(k), function.instruction_output(k)
+        if code == ca.OP_OUTPUT:
+            results.append((f"r{target[0]}[{target[1]}]", registers[sources[0]]))
+            continue
+        if code == ca.OP_INPUT:
+            values.append((f"a{sources[0]}[{sources[1]}]", []))
+        elif code == ca.OP_CONST:
+            values.append((_constant(function.instruction_constant(k)), []))
+        else:
+            values.append((_BY_CODE[code], [registers[source] for source in sources]))
+        registers[target[0]] = len(values) - 1
+    return values, results
+
+
+def _constant(value: float) -> str:
+    if math.isfinite(value):
+        return f"({value.hex()})"  # every compiler reads these digits alike
+    return "NAN" if math.isnan(value) else f"({'-' * (value < 0)}INFINITY)"
