@@ -28,7 +28,7 @@ _ARRAYS = """state inputs parameters state_scales previous goal offset input_lim
 _NUMBERS = """sample_time accuracy tolerance kept limit_weight cost excess peak penalty damping
     foreseen_peak"""
 _COUNTS = """horizon tuned_count block_count limit_count constant_count most_iterations reach
-    is_convex diverges integrates holds_first_move is_linearised knows_active_limits iterations
+    is_convex diverges integrates holds_first_move is_linearised active_limits iterations
     gave_way foreseen_side"""
 _SIGNATURES = {
     "predict": (c_int, c_int, c_double, c_double),

@@ -6,6 +6,8 @@
 
 #define EXPLICIT_REACH 1.2   /* the longest explicit step, in the fastest time constant */
 #define MOST_EXPLICIT_STEPS 10
+#define ROUGH_REACH 2.0
+#define MOST_ROUGH_STEPS 4   /* which cost as much as an implicit one */
 #define MOST_STEPS 3000      /* in one interval */
 #define STEPS_PER_EASING 60  /* a model that chatters about a jump would never meet the accuracy */
 #define ERROR_OF_SIZE 4e-3   /* beside the error allowed on a state's change */
@@ -78,8 +80,12 @@ static int solve_stage(Problem *p, const double *rate, double h) {
     Flow *f = &p->scratch->flow;
     newton_step(f, rate, h);
     EACH(iteration, 7) {
-        linearise_at(p, f->end, &f->there);
-        if (!decompose(f, f->there.slopes, h)) return 0;
+        if (f->is_rough && iteration < 2) {
+            rates_at(p, f->end, f->there.rate);
+        } else {
+            linearise_at(p, f->end, &f->there);
+            if (!decompose(f, f->there.slopes, h)) return 0;
+        }
         newton_step(f, f->there.rate, h);
         double size = relative(f, f->error);
         if (size < 0.3 || size == NONE) return size < NONE;
@@ -124,7 +130,7 @@ static void begin_flow(Problem *p, int samples) {
     Flow *f = &p->scratch->flow;
     EACH_X(i, f->x[i] = p->state[i], f->floor[i] = 0.1 * ERROR_OF_SIZE * p->state_scales[i]);
     copy(f->u, p->inputs, NI);
-    f->step = NONE, f->duration = samples * p->sample_time;
+    f->step = NONE, f->is_rough = 0, f->duration = samples * p->sample_time;
 }
 
 static inline void apply(Problem *p, const double *inputs) {
@@ -132,10 +138,17 @@ static inline void apply(Problem *p, const double *inputs) {
     find_poles(p);
 }
 
+/* The square of h, in the longest explicit steps. */
+static inline double explicit_reaches(const Flow *f, double h) {
+    double per_step = f->is_rough ? 1 / ROUGH_REACH : 1 / EXPLICIT_REACH;
+    return h * h * f->fastest_squared * (per_step * per_step);
+}
+
 static inline double longest_step(const Flow *f, double interval) {
-    double reaches = interval * interval * f->fastest_squared / (EXPLICIT_REACH * EXPLICIT_REACH);
+    double reaches = explicit_reaches(f, interval);
+    int most = f->is_rough ? MOST_ROUGH_STEPS : MOST_EXPLICIT_STEPS;
     if (reaches <= 1) return interval;
-    if (reaches <= MOST_EXPLICIT_STEPS * MOST_EXPLICIT_STEPS) return interval / sqrt(reaches);
+    if (reaches <= most * most) return interval / sqrt(reaches);
     /* At rest the error shows nothing, yet the slopes must still be right. */
     return interval / MAX(1, MIN(2 * interval * f->growth, MOST_EXPLICIT_STEPS));
 }
@@ -148,7 +161,7 @@ static int take_step(Problem *p, double interval, double *left, int with_slopes)
     for (double h = MIN(f->step, longest); h > 1e-13 * interval;) {
         int is_last = *left <= h * (1 + 1e-6);
         h = is_last ? *left : *left / ceil(*left / h - 1e-6);
-        int is_stiff = h * h * f->fastest_squared > 1.002 * EXPLICIT_REACH * EXPLICIT_REACH;
+        int is_stiff = explicit_reaches(f, h) > 1.002;
         double error = is_stiff ? implicit_step(p, h, with_slopes, is_last)
                                 : explicit_step(p, h, with_slopes);
         if (error > 1) {

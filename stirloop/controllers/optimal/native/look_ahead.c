@@ -5,6 +5,7 @@
 /* An ignition takes many steps, and neither its exact height nor what follows it matters. */
 #define FAR_BEYOND 0.1
 #define ROUGH_ACCURACY 0.1
+#define ACCURACY_PER_MARGIN 0.05 /* nor does a small error, far from every limit */
 /* For an output that is still on its way to the limit where the solution ends. */
 #define UNKNOWN 5e-3
 
@@ -50,6 +51,18 @@ static void note_peaks(const Problem *p, const Trend *start, const Trend *end, d
     }
 }
 
+/* How far the outputs that are on the move are from the limits that they may yet keep. */
+static inline double margin(const Problem *p, const Trend *now, const double *peaks, int watched) {
+    double least = NONE;
+    EACH(side, 2) EACH(o, NY) {
+        int n = side * NY + o;
+        if (n != watched && !(p->guarded[n] && peaks[n] <= p->kept && now->rate[o])) continue;
+        double distance = MAX(peaks[n], 0) - beyond(p, o, side, now->value[o]);
+        least = MIN(least, distance);
+    }
+    return least;
+}
+
 /* Follows `lead`, then moves to the inputs `target` and holds them until the problem's `reach`.
    After the first sample, it uses only the share `haste` of the rate limits.
 
@@ -68,23 +81,27 @@ static Outlook look_ahead(Problem *p, Lead lead, const double *target, double ha
     for (int k = 0, count; k < p->reach; k += count) {
         int is_led = k < lead.length, is_held = !is_led && k > 0;
         EACH(i, NU) is_held &= admissible(p, i, target[i], before[i], NONE / 1e100) == before[i];
-        count = is_led ? 1 : MIN(1 + (is_held ? k / 2 : k / 16), p->reach - k);
+        count = is_led ? 1 : MIN(1 + (is_held ? k : k / 16), p->reach - k);
         EACH(i, NU) {
             double wanted = is_led ? lead.rows[k * NU + i] : target[i], pace = k ? haste : 1;
             inputs[i] = admissible(p, i, wanted, before[i], pace * (count + 1) / 2);
             before[i] = admissible(p, i, wanted, before[i], pace * count);
         }
+        f->is_rough = k > 0 && !is_led;
         apply(p, inputs);
         find_trend(p, &start);
         double interval = count * p->sample_time, left = interval;
         for (int taken = 0; left > 0; taken++) {
             double had = left;
             int is_allowed = allow_step(p, taken);
-            if (*peak > FAR_BEYOND) f->accuracy = MAX(f->accuracy, ROUGH_ACCURACY);
+            double needed = f->accuracy, rough = *peak > FAR_BEYOND ? ROUGH_ACCURACY : 0;
+            if (k && !rough) rough = ACCURACY_PER_MARGIN * margin(p, &start, found.peaks, watched);
+            f->accuracy = MAX(needed, MIN(rough, ROUGH_ACCURACY));
             if (!is_allowed || !take_step(p, interval, &left, 0)) {
                 if ((side ? 1 : -1) * start.rate[output] > 0) *peak = MAX(*peak, UNKNOWN);
                 return found;
             }
+            f->accuracy = needed;
             find_trend(p, &end);
             note_peaks(p, &start, &end, had - left, left == 0, found.peaks);
             if (is_led) found.within_lead = *peak;

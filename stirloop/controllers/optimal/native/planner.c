@@ -124,20 +124,44 @@ static int conclude(Problem *p, int status) {
     return keeps_limits(p, best->score) && p->foreseen_side < 0 ? status : INFEASIBLE;
 }
 
-/* `plan` is the last sample's, shifted. Its feedback, if it has any, corrects it for the news. */
+/* Noise can put the first sample beyond a limit, and no other valley would mend that. */
+static int is_as_expected(const Problem *p, const Plan *plan) {
+    Score score = plan->score;
+    double first = 0;
+    EACH(side, plan->serial ? SIDES : 0) {
+        double excess = beyond(p, side % NY, side / NY, plan->outputs[side % NY]);
+        if (excess > 0) first += excess * excess;
+    }
+    if (first) score.excess = sqrt(MAX(score.excess * score.excess - first, 0));
+    return is_familiar(p, score);
+}
+
+/* The last sample's plan, corrected by its own feedback if it has any. Returns whether that is
+   sound enough to descend from before any other start. */
+static int start_warm(Problem *p) {
+    Scratch *s = p->scratch;
+    Plan *warm = &s->warm;
+    int has_course = s->has_course;
+    s->has_course = 0;
+    if (has_course && try_plan(p, NO_SCORE, WITH_SLOPES | STEERED)) keep(p, warm, 0);
+    if (!(warm->score.peak < RUNAWAY) && try_inputs(p, s->earlier, NO_SCORE, WITH_SLOPES)) {
+        if (is_best(p) || is_familiar(p, p->score)) keep(p, warm, 0);
+    }
+    if (has_course) p->active_limits = FROM_LAST_SAMPLE;
+    if (!warm->serial || warm->serial != s->serial) return 0;
+    return is_familiar(p, warm->score) || (has_course && warm->score.peak < RUNAWAY);
+}
+
+/* `plan` is the last sample's, shifted. */
 EXPORT int solve(Problem *p) {
     Scratch *s = p->scratch;
     Plan *warm = &s->warm;
     begin(p);
     copy(s->earlier, p->plan, p->horizon * NU);
-    if (s->has_course && try_plan(p, NO_SCORE, WITH_SLOPES | STEERED)) keep(p, warm, 0);
-    s->has_course = 0;
-    if (!is_familiar(p, warm->score) && try_inputs(p, s->earlier, NO_SCORE, WITH_SLOPES)) {
-        if (!warm->serial || is_familiar(p, p->score) || is_best(p)) keep(p, warm, 0);
-    }
-    int familiar = is_familiar(p, warm->score);
-    if (familiar) descend(p, warm->serial == s->best.serial);
-    if (!(familiar && keeps_limits(p, s->best.score))) search(p, familiar ? 0 : warm, !familiar);
+    int is_sound = start_warm(p);
+    if (is_sound) descend(p, warm->serial == s->best.serial);
+    int is_usual = is_sound && is_as_expected(p, &s->best);
+    if (!(is_usual && keeps_limits(p, s->best.score))) search(p, is_sound ? 0 : warm, !is_usual);
     else if (!(p->is_convex || s->is_late)) try_a_rival(p);
     return conclude(p, s->best.converged ? OK
                        : s->best.serial == warm->serial ? FALLBACK : UNCONVERGED);

@@ -40,6 +40,10 @@ static void follow_course(Problem *p, Stage *stage, int j) {
 static void remember(Problem *p) {
     for (Sample *sample = p->samples; sample < p->samples + p->horizon; sample++) {
         EACH_X(i, sample->course[i] = sample->state[i]);
+        EACH_Y(o, sample->rows[o].remembered = 0);
+    }
+    for (Limit *limit = p->limits; limit < p->limits + p->limit_count; limit++) {
+        if (limit->active && limit->compliance) limit->row->remembered = limit->slope > 0 ? 1 : -1;
     }
     for (Stage *stage = p->stages; stage < p->stages + p->block_count; stage++) {
         EACH_U(i, EACH_V(v, stage->steering[i][v] = stage->gain[i][v]));
@@ -139,7 +143,7 @@ EXPORT int predict(Problem *p, int on_course, int with_slopes, double cost_bar, 
             stage->trial[NX + i] += change / length;
         }
     }
-    p->penalty = p->damping = p->knows_active_limits = 0;
+    p->penalty = p->damping = 0, p->active_limits = FROM_EXCESS;
     p->score = simulate(p, on_course ? ON_COURSE : AS_GIVEN, with_slopes, cost_bar, excess_bar);
     if (p->score.cost < NONE) adopt(p, p->score, with_slopes);
     return p->score.cost < NONE;

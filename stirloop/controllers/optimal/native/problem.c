@@ -25,13 +25,14 @@ typedef struct {
     double target, reaction; /* if it is pinned: where, and the force that holds it there */
     double overstep; /* by which the last guess passed that limit */
     int pinned;
+    int remembered; /* the sign of the limit that held it in the plan that was remembered */
 } Row;
 
 /* slope * row->value <= gap. A soft limit gives way by compliance * multiplier. */
 typedef struct {
     Row *row;
     double slope, gap, compliance;
-    double slack, multiplier, slack_change, multiplier_change, centre;
+    double slack, multiplier, reach, slack_change, multiplier_change, centre;
     int active, stage;
 } Limit;
 
@@ -66,6 +67,7 @@ typedef struct {
     double x[NX], u[NI], slopes[NX][NV];
     double step; /* the next one to try */
     double accuracy, duration;
+    int is_rough; /* whether to take the longest steps that are stable, since no slopes are wanted */
     double fastest_squared, growth; /* rough sizes of the poles */
     int knows_poles; /* and the slopes of `here` */
     Local here, there;
@@ -107,6 +109,9 @@ typedef struct {
     int serial, turn, is_late, has_course, has_expectation;
 } Scratch;
 
+/* Where the first guess of the outputs' active limits comes from. */
+enum { FROM_EXCESS, FROM_LAST_SAMPLE, FROM_LAST_STEP };
+
 /* `_Problem` in core.py has the same fields, in the same order. */
 typedef struct {
     const double *state, *inputs, *parameters, *state_scales;
@@ -132,7 +137,7 @@ typedef struct {
     double foreseen_peak;
     int horizon, tuned_count, block_count, limit_count, constant_count;
     int most_iterations, reach, is_convex, diverges, integrates;
-    int holds_first_move, is_linearised, knows_active_limits;
+    int holds_first_move, is_linearised, active_limits;
     int iterations, gave_way, foreseen_side;
 } Problem;
 

@@ -1,12 +1,12 @@
 /* The Gauss-Newton step within the limits: hard on the inputs, and all but hard on the outputs.
 
-   A guess of the active limits is usually right, or right after a few corrections, each of which
-   is one Riccati recursion. Failing that, Mehrotra's interior point method finds them. */
+   The limits that were active last time are usually right, or right after a few corrections by a
+   primal active set method, each of which is one Riccati recursion. Failing that, Mehrotra's interior point method finds them. */
 
-#define MOST_GUESSES 8
+#define MOST_GUESSES 20
 #define MOST_INTERIOR_STEPS 60
 #define ON_LIMIT 1e-9
-#define NEAR_LIMIT 1e-9
+#define SOON_AFTER 0.01 /* of the way: limits that would block next join at once */
 
 static inline void add_limit(Problem *p, int j, Row *row, double slope, double gap,
                              double compliance) {
@@ -14,8 +14,9 @@ static inline void add_limit(Problem *p, int j, Row *row, double slope, double g
     Limit *limit = &p->limits[p->limit_count++];
     limit->row = row, limit->slope = slope, limit->gap = gap, limit->compliance = compliance;
     limit->stage = j;
-    if (!compliance) limit->active = gap < ON_LIMIT;
-    else if (!p->knows_active_limits) limit->active = gap < NEAR_LIMIT;
+    limit->slack = MAX(gap, 0);
+    if (!compliance || p->active_limits == FROM_EXCESS) limit->active = gap < ON_LIMIT;
+    else if (p->active_limits == FROM_LAST_SAMPLE) limit->active = row->remembered * slope > 0;
 }
 
 static inline void release(Row *row) {
@@ -60,13 +61,14 @@ static void formulate(Problem *p, double limit_weight) {
             double seen = p->outputs[k * NY + o] + p->offset[o], scale = scales[o];
             double low = p->output_limits[o], high = p->output_limits[NY + o];
             release(row);
+            if (k + 1 < p->horizon) row->remembered = p->samples[k + 1].rows[o].remembered;
             if (low > -NONE) add_limit(p, j, row, -scale, (seen - low) * scale, compliance);
             if (high < NONE) add_limit(p, j, row, scale, (high - seen) * scale, compliance);
             add(gradient, weights[o] * (seen - p->goal[k * NY + o]), p->samples[k].slopes[o]);
         }
         EACH_V(v, stage->gradient[v] = gradient[v]);
     }
-    p->knows_active_limits = 1;
+    p->active_limits = FROM_LAST_STEP;
 }
 
 static inline double overstep(const Limit *limit) {
@@ -83,10 +85,9 @@ static void release_double_pins(Problem *p, int from) {
 }
 
 /* Solves with the active limits as springs or pins, of which those after the stage `from` are as
-   they were. Returns the last stage in which they were the wrong ones, or -1. */
-static int try_active_limits(Problem *p, int from) {
+   they were. */
+static void try_active_limits(Problem *p, int from) {
     Limit *end = p->limits + p->limit_count, *limit;
-    int wrong = -1;
     for (limit = p->limits; limit < end && limit->stage <= from; limit++) {
         if (limit == p->limits || limit->row != limit[-1].row) release(limit->row);
         if (!limit->active) continue;
@@ -101,15 +102,35 @@ static int try_active_limits(Problem *p, int from) {
     release_double_pins(p, from);
     factorise(p, from);
     solve_rows(p, from);
+}
+
+static inline int holds_back(const Limit *limit) {
+    if (limit->compliance) return overstep(limit) > -1e-15;
+    return limit->row->reaction / limit->slope > -1e-12 && overstep(limit) < 1e-6;
+}
+
+/* Goes from the present slacks towards that solution, as far as the other limits allow. Those that
+   block the way become active, and those that pull the wrong way cease to be. Returns the last
+   stage with such a change, or -1. */
+static int revise_active_limits(Problem *p) {
+    Limit *end = p->limits + p->limit_count, *limit;
+    double share = 1;
+    int last = -1;
     for (limit = p->limits; limit < end; limit++) {
-        int was_active = limit->active && (limit->compliance || limit->row->pinned);
-        double over = overstep(limit);
-        if (!was_active) limit->active = over > ON_LIMIT;
-        else if (limit->compliance) limit->active = over > -1e-15;
-        else limit->active = limit->row->reaction / limit->slope > -1e-12 && over < 1e-6;
-        if (limit->active != was_active) wrong = limit->stage;
+        limit->active &= limit->compliance || limit->row->pinned;
+        double over = limit->active ? 0 : overstep(limit);
+        limit->slack_change = -over - limit->slack, limit->reach = NONE;
+        if (over > ON_LIMIT) {
+            limit->reach = limit->slack / (limit->slack + over), share = MIN(share, limit->reach);
+        }
     }
-    return wrong;
+    for (limit = p->limits; limit < end; limit++) {
+        limit->slack = MAX(limit->slack + share * limit->slack_change, 0);
+        if (limit->active ? !holds_back(limit) : limit->reach <= 2 * share + SOON_AFTER) {
+            limit->active = !limit->active, last = limit->stage;
+        }
+    }
+    return last;
 }
 
 static double barrier_weight(const Limit *limit) {
@@ -197,6 +218,9 @@ static void interior_point(Problem *p, double limit_weight) {
 static void solve_qp(Problem *p, double limit_weight) {
     formulate(p, limit_weight);
     int from = p->block_count - 1;
-    EACH(guess, MOST_GUESSES) if ((from = try_active_limits(p, from)) < 0) return;
+    EACH(guess, MOST_GUESSES) {
+        try_active_limits(p, from);
+        if ((from = revise_active_limits(p)) < 0) return;
+    }
     if (p->limit_count) interior_point(p, limit_weight);
 }
