@@ -29,7 +29,7 @@ SECTIONS = {
     "opcua": ("protocols:opcua", "A whole tick over OPC UA"),
     "modbus": ("protocols:modbus", "A whole tick over Modbus TCP"),
     "isolation": ("ticks:isolation", "A quick loop beside a long solve"),
-    "loops": ("ticks:many_loops", "100 loops at 10 Hz"),
+    "loops": ("ticks:many_loops", "500 loops at 10 Hz"),
     "rate": ("ticks:highest_rate", "The highest rate of one loop"),
     "memory": ("memory:measure", "Memory over a million ticks"),
     "gramians": ("standalone:gramians", "Gramian measures"),

@@ -53,7 +53,7 @@ def execute(run: stirloop.Run, seconds: float) -> dict[str, Ticks]:
 
 def summary(rounds: Sequence[Ticks]) -> dict[str, Any]:
     ticks, missed = sum(len(item.lateness) for item in rounds), sum(item.missed for item in rounds)
-    lateness = spread(item.lateness for item in rounds)
+    lateness = spread([np.concatenate([item.lateness for item in rounds])])
     return {
         "ticks": ticks,
         "ticks_missed": missed,

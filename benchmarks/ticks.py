@@ -19,6 +19,7 @@ _DRIFT_S = 10e-6
 _SOLVE_S, _SLOW_SAMPLE_S = 2, 3
 _RATES_HZ = (100, 200, 500, 1_000, 2_000, 5_000, 10_000, 20_000)
 _HOPELESS_SHARE = 0.5
+_CROWD, _READY_S = 500, 30
 
 
 def lateness(quick: bool) -> Result:
@@ -84,7 +85,7 @@ def isolation(quick: bool) -> Result:
 
 def many_loops(quick: bool) -> Result:
     seconds = 3 if quick else 60
-    loops = {f"loop{number}": light_loop(0.1, f"_{number}") for number in range(100)}
+    loops = {f"loop{number}": light_loop(0.1, f"_{number}") for number in range(_CROWD)}
     began = perf_counter()
     run = stirloop.Run(run_of(loops, seconds))
     loading = perf_counter() - began

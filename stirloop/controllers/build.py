@@ -27,6 +27,7 @@ def controller_model(settings: ControllerSettings, model: Model | None) -> Model
             problems.add(key, "needs a model; name one in the run file or the loop")
         problems.raise_any()
         return None
+    model.require_small()
     with problems.under():
         model = model.with_values(settings.parameters, settings.initial)
     held = [name for name, item in settings.manipulate.items() if item.cascade]

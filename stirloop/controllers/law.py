@@ -164,6 +164,8 @@ class Law(ABC, Generic[SettingsT]):
         """Recorded with each move, as law.NAME."""
         self.memory: dict[str, Array] = {}
         """The law's state, changed in place, so that it can be saved and restored."""
+        self.back_end = "casadi"
+        """What carries out its arithmetic, which may differ from another's in the last digit."""
         self.winds_up = False
         """Whether it lacks anti-windup on purpose, as a baseline to compare with."""
         self.drift_gain = 0.0

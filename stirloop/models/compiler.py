@@ -78,19 +78,20 @@ def compiled(function: Any) -> Any:
         return function
 
 
-def load_library(source: str) -> ctypes.CDLL:
-    """C as machine code: by the system's compiler, or else by tcc, which comes with stirloop.
+def load_library(source: str) -> tuple[ctypes.CDLL, str]:
+    """C as machine code, and the name of its compiler: the system's, or else the bundled tcc.
 
     The source may use <math.h> and nothing else, and marks what Python calls with EXPORT.
     """
     source, reason = _PRELUDE + source, "there is no C compiler"
     for command in _commands(source):
+        name = Path(command[0]).resolve().name
         try:
             try:
-                return ctypes.CDLL(str(_library(source, command, cache_folder())))
+                return ctypes.CDLL(str(_library(source, command, cache_folder()))), name
             except OSError:  # the cache is read-only, or on a disk that runs no code
                 with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                    return ctypes.CDLL(str(_library(source, command, Path(folder))))
+                    return ctypes.CDLL(str(_library(source, command, Path(folder)))), name
         except _FAILURES as error:
             reason = str(getattr(error, "stderr", "") or error)[:300]
             log.warning(f"kernel not compiled by {Path(command[0]).name}", reason=reason)

@@ -8,8 +8,10 @@ import casadi as ca
 import numpy as np
 
 from stirloop.base.arrays import Array
+from stirloop.models.compiler import compiled, find_compiler
 from stirloop.models.kernel import Kernel, cells
 from stirloop.models.model import Model
+from stirloop.models.sharing import Shared
 
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-12
@@ -28,6 +30,7 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 # A step smaller than this gains too little from a compiler to wait for one.
 _INTERPRETED_OPERATIONS = 500
 _SAFETY, _MOST_SUBSTEPS = 1.2, 8
+_METHODS = Shared[tuple[Any, Any]](32)
 
 
 class IntegrationError(ArithmeticError):
@@ -82,6 +85,12 @@ def _single_step(model: Model, tolerance: float) -> Any:
     return model.function("step", [end, ca.sumsqr(step(_ERROR) / allowed)], interval, scales)
 
 
+def _methods(model: Model, tolerance: float) -> tuple[Any, Any]:
+    step = _single_step(model, tolerance)
+    worth_it = step.n_instructions() > _INTERPRETED_OPERATIONS
+    return compiled(step) if worth_it else step, compiled(adaptive_flow(model, tolerance))
+
+
 class Integrator:
     """Advances `state` in place, under the present `inputs` and `parameters`.
 
@@ -104,10 +113,10 @@ class Integrator:
         self._seconds_per_unit = model.seconds_per_unit
         interval, error, self._end = np.zeros(1), np.zeros(1), np.zeros_like(self.state)
         arguments = [self.state, self.inputs, self.parameters, interval, model.state_scales]
-        step = _single_step(model, tolerance)
-        worth_it = step.n_instructions() > _INTERPRETED_OPERATIONS
-        self._step = Kernel(step, arguments, [self._end, error], compile=worth_it)
-        self._adaptive = Kernel(adaptive_flow(model, tolerance), arguments, [self._end], compile=True)
+        key = model.equations, tolerance, find_compiler()
+        step, adaptive = _METHODS.get(key, lambda: _methods(model, tolerance))
+        self._step = Kernel(step, arguments, [self._end, error])
+        self._adaptive = Kernel(adaptive, arguments, [self._end])
         self._model = model
         self._cells = [cells(array) for array in (interval, error, self._end, self.state)]
 

@@ -1,5 +1,6 @@
 """A process model: named signals and symbolic equations."""
 
+import hashlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +10,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from stirloop.base import capacity
 from stirloop.base.arrays import Array
 from stirloop.base.document import Document
 from stirloop.base.durations import SECONDS_PER
 from stirloop.base.errors import InputError, Problems, unknown
+from stirloop.models.c_code import c_function
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,16 @@ class Model:
     def output_names(self) -> tuple[str, ...]:
         return tuple(self.outputs)
 
+    @cached_property
+    def equations(self) -> bytes:
+        """The `digest` of the rates and the outputs."""
+        return self.digest(self.rhs, self.output_vector(self.outputs))
+
+    @cached_property
+    def values(self) -> tuple[tuple[float, float, float], ...]:
+        """Each variable's value and range, without its name."""
+        return tuple((v.value, v.min, v.max) for v in self.states + self.inputs + self.parameters)
+
     @property
     def initial_state(self) -> Array:
         return np.array([state.value for state in self.states], dtype=float)
@@ -110,6 +123,25 @@ class Model:
         """A CasADi function of (x, u, p, *extra) with dense results."""
         dense = [ca.densify(ca.SX(result)) for result in results]
         return ca.Function(name, [self.x, self.u, self.p, *extra], dense, {"cse": True})
+
+    def digest(self, *expressions: Any) -> bytes:
+        """Equal for the same operations on the same variables, whatever those are called."""
+        function = self.function("digest", expressions)
+        sizes = [len(group) for group in (self.states, self.inputs, self.parameters)]
+        return hashlib.sha256(f"{sizes}{c_function(function)}".encode()).digest()
+
+    def require_small(self) -> None:
+        """A simulated plant may be larger than a model whose matrices are worked with."""
+        for group, limit, what in (
+            (self.states, capacity.DESIGN_STATES, "states"),
+            (self.inputs, capacity.DESIGN_INPUTS, "inputs"),
+        ):
+            if len(group) > limit:
+                raise InputError(
+                    f"{len(group):,} {what} is above the limit of {limit:,} for a law or an "
+                    "analysis; give each loop a model of its own part of the plant",
+                    "model",
+                )
 
     def output_function(self, names: Iterable[str]) -> Any:
         return self.function("outputs", [self.output_vector(names)])

@@ -11,9 +11,11 @@ from stirloop.base.errors import StirloopError
 from stirloop.models.integrator import adaptive_flow
 from stirloop.models.kernel import Kernel
 from stirloop.models.model import Model
+from stirloop.models.sharing import Shared
 
 _SMALLEST_STRIDE = 1e-4
 _ROUNDING = 0.02  # of values that were printed to two or three digits
+_BRANCHES = Shared[tuple[Array, bool]](1000)
 
 
 class NoSteadyStateError(StirloopError):
@@ -38,6 +40,7 @@ class SteadyStates:
     """
 
     def __init__(self, model: Model, free: Sequence[str] = (), fixed: Sequence[str] = ()) -> None:
+        model.require_small()
         self._model = model
         self._free = [model.input_names.index(name) for name in free]
         self._fixed = tuple(fixed)
@@ -47,6 +50,13 @@ class SteadyStates:
         slopes = ca.jacobian(residual, ca.vertcat(model.x, model.u))
         self._residual = Kernel(model.function("residual", [residual, slopes]))
         self._outputs = Kernel(model.output_function(model.outputs))
+        self._problem = (
+            model.equations,
+            tuple(self._free),
+            tuple(map(model.output_names.index, fixed)),
+            model.values,
+        )
+        """All on which a branch depends."""
 
     def nominal(self) -> SteadyState:
         """The steady state at the initial inputs: near the initial state, or where that leads.
@@ -98,9 +108,19 @@ class SteadyStates:
     def _follow(
         self, start: SteadyState, origin: Array, target: Array, *, by_output: bool
     ) -> SteadyState:
+        first = np.concatenate([start.state, start.inputs])
+        key = self._problem, by_output, *(item.tobytes() for item in (first, origin, target))
+        point, arrived = _BRANCHES.get(key, lambda: self._continue(first, origin, target, by_output))
+        end = self._describe(point.copy())
+        if not arrived:
+            raise NoSteadyStateError("the branch of steady states ends before that value", end)
+        return end
+
+    def _continue(
+        self, point: Array, origin: Array, target: Array, by_output: bool
+    ) -> tuple[Array, bool]:
         """Natural continuation. A jump or a change of orientation means another branch."""
-        count = len(start.state)
-        point = np.concatenate([start.state, start.inputs])
+        count = len(self._model.states)
         orientation = self._orientation(point, by_output)
         done, stride = 0.0, 0.25
         while done < 1:
@@ -111,9 +131,8 @@ class SteadyStates:
             if found is not None and orientation in (0, self._orientation(found, by_output)):
                 point, done, stride = found, reach, min(0.25, 2 * stride)
             elif (stride := stride / 2) < _SMALLEST_STRIDE:
-                message = "the branch of steady states ends before that value"
-                raise NoSteadyStateError(message, self._describe(point))
-        return self._describe(point)
+                return point, False
+        return point, True
 
     def _system(
         self, point: Array, outputs: Array | None, free: Sequence[int] = ()

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from stirloop.base.errors import InputError
+from stirloop.controllers.analytic.verdicts import shared_verdict
 from stirloop.controllers.law import Design
 from stirloop.models.lie import is_affine, lie_derivatives
 from stirloop.models.linear import Linearizer, format_roots
@@ -25,6 +26,10 @@ def assess(design: Design, output: Any, points: Sequence[SteadyState]) -> float:
 
     Raises InputError, naming the place, unless it is a valid auxiliary output at all of them.
     """
+    return shared_verdict(design, "assess", output, points, lambda: _assess(design, output, points))
+
+
+def _assess(design: Design, output: Any, points: Sequence[SteadyState]) -> float:
     model, operating = design.model, design.operating
     inputs = model.input_vector(design.manipulated)
     chain = lie_derivatives(model, output, inputs, points)

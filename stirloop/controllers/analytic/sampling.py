@@ -14,6 +14,7 @@ import numpy as np
 
 from stirloop.base.arrays import Array
 from stirloop.base.durations import format_duration
+from stirloop.controllers.analytic.verdicts import shared_verdict
 from stirloop.controllers.law import Design
 from stirloop.models.linear import Linearizer, LinearModel
 from stirloop.models.steady import SteadyState
@@ -28,34 +29,41 @@ _Loop = tuple[LinearModel, Array]
 
 def for_sampling(design: Design, phi: Any, linear: bool) -> Any:
     """Phi as the papers have it while that does not ring. A `linear` law gets its exact poles."""
-    points, loops = _stable_loops(design, phi)
-    if not loops:  # where even the continuous law fails, its own checks say why
-        return phi
+    model, operating = design.model, design.operating
+    points = operating.settled(design.setpoints) and operating.resting(design.setpoints)
+
+    def judge() -> tuple[Any, str, bool]:
+        chosen, warning, runs_away = _choose(design, phi, points, linear)
+        return model.function("phi", [chosen]), warning, runs_away
+
+    function, warning, runs_away = shared_verdict(design, ("sampling", linear), phi, points, judge)
+    if warning:
+        design.warn(warning, runs_away=runs_away)
+    return function(model.x, model.u, model.p)
+
+
+def _choose(
+    design: Design, phi: Any, resting: Sequence[SteadyState], linear: bool
+) -> tuple[Any, str, bool]:
+    """The best Phi, what is wrong with it, and whether its loop is unstable."""
+    pairs = zip(resting, _linear_loops(design, phi, resting), strict=True)
+    holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
+    if not holding:  # where even the continuous law fails, its own checks say why
+        return phi, "", False
+    points, loops = [point for point, _ in holding], [loop for _, loop in holding]
     step, calm = design.model_step, None
     for candidate in _candidates(design, phi, loops, linear):
         held = loops if candidate is phi else _linear_loops(design, candidate, points)
         poles = [_sampled_poles(*loop, step) for loop in held]
         if all(np.abs(p).max() < 1 + 1e-6 and p.real.min() > -_RINGING for p in poles):
             if all(_keeps_pace(*loop, p, step) for loop, p in zip(loops, poles, strict=True)):
-                return candidate
+                return candidate, "", False
             calm = candidate if calm is None else calm
     quickest = max(_fastest_rate(loops), *(np.abs(item.poles()).max() for item, _ in loops))
     outcome = "rings or is unstable" if calm is None else "does not give the requested response"
-    design.warn(
-        f"the loop {outcome} at this sample_time; use nonlinear_dmc, or sample about every "
-        + format_duration(0.1 / (quickest or 1 / step) * design.model.seconds_per_unit),
-        runs_away=calm is None,
-    )
-    return phi if calm is None else calm
-
-
-def _stable_loops(design: Design, phi: Any) -> tuple[list[SteadyState], list[_Loop]]:
-    """The operating points that the continuous law holds, and its loop at each."""
-    operating = design.operating
-    settled = operating.settled(design.setpoints) and operating.resting(design.setpoints)
-    pairs = zip(settled, _linear_loops(design, phi, settled), strict=True)
-    holding = [(point, loop) for point, loop in pairs if _is_stable(*loop)]
-    return [point for point, _ in holding], [loop for _, loop in holding]
+    often = format_duration(0.1 / (quickest or 1 / step) * design.model.seconds_per_unit)
+    advice = f"use nonlinear_dmc, or sample about every {often}"
+    return phi if calm is None else calm, f"the loop {outcome} at this sample_time; {advice}", calm is None
 
 
 def _candidates(design: Design, phi: Any, loops: Sequence[_Loop], linear: bool) -> Iterator[Any]:

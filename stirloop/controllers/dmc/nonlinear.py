@@ -62,7 +62,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         default = _NEWTON_BUDGET if settings.iteration == "newton" else _PETERSON_BUDGET
         budget = Budget(settings.max_iterations or default[0], settings.tolerance or default[1])
         self._core = core = Core(objective.problem, design, sample, budget.tolerance)
-        escapes = points.escapes(core)
+        self.back_end, escapes = core.back_end, points.escapes(core)
         self._reach, self._share_given_way = escapes.reach, 0.0
         self._planner = Planner(core, escapes, budget.iterations, convex=self._CONVEX)
         self._peterson: Peterson | None = None

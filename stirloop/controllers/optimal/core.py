@@ -82,7 +82,8 @@ class Core:
         self.plan = np.zeros((horizon, inputs))
         self.outputs = np.zeros((horizon, outputs))
         """The model's, after each sample of the last plan that was within its bars."""
-        self.library = library = load_library(source(model, design.manipulated, problem.outputs))
+        library, self.back_end = load_library(source(model, design.manipulated, problem.outputs))
+        self.library = library
         for name, arguments in _SIGNATURES.items():
             getattr(library, name).argtypes = (c_void_p, *arguments)
         if library.size_of(0) != ctypes.sizeof(_Problem):

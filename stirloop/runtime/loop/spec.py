@@ -106,3 +106,8 @@ class BuiltLoop:
     def measured_at(self, names: Iterable[str]) -> list[int]:
         """The same, but for an inner loop's setpoint the place of its measurement."""
         return self.places(measured(n) if measured(n) in self.signals else n for n in names)
+
+    @property
+    def back_end(self) -> str:
+        """Of its law, and of the fallback if that has another."""
+        return ", ".join(dict.fromkeys(item.law.back_end for item in self.compensators))

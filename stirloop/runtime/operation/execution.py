@@ -14,6 +14,7 @@ from stirloop.drivers.link import Link
 from stirloop.runtime.loop.alarms import Journal
 from stirloop.runtime.loop.loop import Loop
 from stirloop.runtime.operation.status import alarm_status, loop_status
+from stirloop.runtime.loop.spec import BuiltLoop
 from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.recording.layout import BEHAVIOUR
 from stirloop.runtime.recording.writer import Recorder
@@ -45,7 +46,7 @@ class Execution(ABC):
         """End the run cleanly."""
 
     def describe_run(
-        self, modes: Mapping[str, str], resumed: Mapping[str, Any], live: bool
+        self, loops: Mapping[str, BuiltLoop], resumed: Mapping[str, Any], live: bool
     ) -> None:
         """Record what a replay needs to start as this run did."""
         self.recorder.describe(
@@ -56,7 +57,8 @@ class Execution(ABC):
             plant=self.plant,
             live=live,
             speed=self.speed if math.isfinite(self.speed) else "max",
-            modes=modes,
+            modes={name: loop.configuration.mode for name, loop in loops.items()},
+            back_ends={name: loop.back_end for name, loop in loops.items()},
             resumed=resumed,
         )
 

@@ -93,9 +93,9 @@ class PlantExecution(Execution):
                     'is required at speed "max"; or give stop_when or a speed', "duration"
                 )
         self._simulated = plan.plant(self.speed) if self.plant != "live" else None
-        self._modes = plan.first_modes(over_links=plant == "live")
+        modes = plan.first_modes(over_links=plant == "live")
         self._built = build_loops(
-            plan, self._modes, simulated=plant == "simulated", prebuilt=prebuilt
+            plan, modes, simulated=plant == "simulated", prebuilt=prebuilt
         )
 
     def stop(self) -> None:
@@ -169,7 +169,7 @@ class PlantExecution(Execution):
         resumed = self._resumption
         lost = earlier if self.plant == "live" and not resumed else None
         abandoned = left_writing(lost, self.plan.loops) if lost else ()
-        self.describe_run(self._modes, resumed.states if resumed else {}, self.plant == "live")
+        self.describe_run(self._built, resumed.states if resumed else {}, self.plant == "live")
         for name, warning in run_warnings(self.plan, self._built):
             log.warning(warning)
             self.recorder.event(0.0, name, "warning", {"text": warning})

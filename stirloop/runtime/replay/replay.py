@@ -72,7 +72,7 @@ class Replay(Execution):
         """For each loop, its ticks and how each compared column differs."""
         self.recorder = Recorder(self._record, self.plan.sources.contents, durable=False)
         try:
-            self.describe_run(self._modes, self._resumed, self._live)
+            self.describe_run(self._built, self._resumed, self._live)
             for name, tape in self._tapes.items():
                 environment = Environment(tape, partial(TapeExecutor, tape), self._live)
                 self.loops[name] = Loop(self._built[name], environment, self.recorder)
@@ -107,9 +107,9 @@ class Replay(Execution):
             for name, old in names.items():
                 if old not in recorded:
                     raise InputError(unknown("recorded loop", name, recorded), f"loops.{name}")
-            self._modes = {name: store.facts["modes"][old] for name, old in names.items()}
+            modes = {name: store.facts["modes"][old] for name, old in names.items()}
             recorded_signals = {name: store.layouts[old].signals for name, old in names.items()}
-            self._built = build_loops(plan, self._modes, simulated=False, recorded=recorded_signals)
+            self._built = build_loops(plan, modes, simulated=False, recorded=recorded_signals)
             for name, old in names.items():
                 settings = plan.loops[name].settings
                 with under(f"loops.{name}"):
@@ -120,17 +120,22 @@ class Replay(Execution):
                     self._tapes[name] = recorded_tape(store, old, signals, settings.sample_time)
         self._live = store.facts.get("live", store.facts["plant"] == "live")
         self._is_older = store.facts.get("behaviour", 1) < BEHAVIOUR
+        for name, old in names.items() if self._exact else ():
+            now = self._built[name].back_end
+            if (then := store.facts.get("back_ends", {}).get(old, now)) != now:
+                message = f"recorded with {then} and replayed with {now}, which may round otherwise"
+                log.warning(message, loop=name)
         self._resumed = (store.facts.get("resumed") or {}) if self._exact else {}
 
     def _prepare_table(self, table: Table, headers: Mapping[str, str]) -> None:
-        self._modes = dict.fromkeys(self.plan.loops, "auto")
+        modes = dict.fromkeys(self.plan.loops, "auto")
         columns = {
             name: [n for n in loop.model.output_names if table.has(headers.get(n, n))]
             if loop.model
             else []
             for name, loop in self.plan.loops.items()
         }
-        loops = build_loops(self.plan, self._modes, simulated=False, recorded=columns)
+        loops = build_loops(self.plan, modes, simulated=False, recorded=columns)
         self._built = {name: _unlatched(built) for name, built in loops.items()}
         known = {signal for built in self._built.values() for signal in built.signals}
         for signal in headers.keys() - known:
