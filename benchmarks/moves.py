@@ -40,7 +40,9 @@ def run_of(problem: Problem, **keys: Any) -> stirloop.Run:
     model = {
         "time_unit": problem.time_unit,
         "states": problem.start,
-        "inputs": {n: {"initial": x[0], "min": x[1], "max": x[2]} for n, x in problem.inputs.items()},
+        "inputs": {
+            n: {"initial": x[0], "min": x[1], "max": x[2]} for n, x in problem.inputs.items()
+        },
         "definitions": problem.definitions,
         "derivatives": problem.derivatives,
         "outputs": {name: name for name in derived},
@@ -65,7 +67,7 @@ def run_of(problem: Problem, **keys: Any) -> stirloop.Run:
 
 
 def ours(problem: Problem, run: stirloop.Run, build: str) -> Trial:
-    with built(build):
+    with built(build), threadpool_limits(1):  # an idle BLAS thread would spin beside the moves
         move = run.controller().step
     states, controlled = tuple(problem.start), tuple(problem.weights)
 

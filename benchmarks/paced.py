@@ -22,6 +22,7 @@ class Ticks(NamedTuple):
     cpu_share: float
     """Of one core, for the whole process."""
     compute: Array = np.zeros(0)
+    missed_at_start: int = 0
 
 
 async def with_cpu_share(
@@ -47,7 +48,7 @@ def execute(run: stirloop.Run, seconds: float) -> dict[str, Ticks]:
             if (record["mode"] != "auto").any():
                 raise RuntimeError(f"loop {name} has not stayed in auto")
             lateness, missed, compute = record.numbers("lateness_s", "loop.missed", "compute_s")
-            loops[name] = Ticks(lateness, int(missed.sum()), share, compute)
+            loops[name] = Ticks(lateness, int(missed.sum()), share, compute, int(missed[:2].sum()))
         return loops
 
 

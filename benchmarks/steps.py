@@ -159,9 +159,12 @@ def scaling(quick: bool) -> Result:
     rows = {key: spread(times) for key, times in in_rounds(contenders, 1 if quick else 3).items()}
     figures = []
     for (what, build), row in rows.items():
-        if what != "as it is":
-            ours, base = row["median_s"], rows["as it is", build]["median_s"]
-            figures.append(Figure(f"Median move, {what}, {build}", ours, "s", base, ours / base))
+        for key, label, most in (("mean_s", "Mean", 15), ("max_s", "Worst", 30)):
+            ours, base = row[key], rows["as it is", build][key]
+            figure = Figure(f"{label} move, {what}, {build}", ours, "s", base, ours / base)
+            if "horizon" in what:
+                figure = figure._replace(target=f"at most {most}", met=ours <= most * base)
+            figures += [figure] if what != "as it is" else []
     method = (
         "The peer is stirloop on the 2x2 problem as it is, and the ratio is ours / peer. For 40 "
         "states, all measured, the reactor is cut into ten zones that mix with their neighbours."

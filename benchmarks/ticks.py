@@ -19,7 +19,7 @@ _DRIFT_S = 10e-6
 _SOLVE_S, _SLOW_SAMPLE_S = 2, 3
 _RATES_HZ = (100, 200, 500, 1_000, 2_000, 5_000, 10_000, 20_000)
 _HOPELESS_SHARE = 0.5
-_CROWD, _READY_S = 500, 30
+_READY_S = 30
 
 
 def lateness(quick: bool) -> Result:
@@ -83,16 +83,17 @@ def isolation(quick: bool) -> Result:
     return Result(method, figures, rows)
 
 
-def many_loops(quick: bool) -> Result:
-    seconds = 3 if quick else 60
-    loops = {f"loop{number}": light_loop(0.1, f"_{number}") for number in range(_CROWD)}
+def many_loops(loop_count: str, quick: bool) -> Result:
+    count, seconds = int(loop_count), 3 if quick else 60
+    loops = {f"loop{number}": light_loop(0.1, f"_{number}") for number in range(count)}
     began = perf_counter()
-    run = stirloop.Run(run_of(loops, seconds))
-    loading = perf_counter() - began
-    row = summary(list(execute(run, seconds).values()))
+    ticks = execute(stirloop.Run(run_of(loops, seconds)), seconds).values()
+    row = summary(list(ticks))
+    later = row["ticks_missed"] - sum(item.missed_at_start for item in ticks)
     figures = [
         under("Missed ticks", row["missed_share"], "share", _MISSED_SHARE),
-        Figure("Loading the run", loading, "s"),
+        Figure("Those after each loop's first tick", later / row["ticks"], "share"),
+        under("All but the run itself", perf_counter() - began - seconds, "s", _READY_S),
     ]
     method = (
         f"Each loop is {_LOOP} of its own, in one process for {seconds} s. All are due at the same "

@@ -92,6 +92,9 @@ def _first(variants: Iterable[Variant], attempt: Try, is_valid: IsValid) -> list
 
 
 def _quickest(variants: list[Variant], attempt: Try, is_valid: IsValid) -> list[Variant]:
-    """Those that are valid, by the best mean of three trials."""
-    valid = [variant for variant in variants if is_valid(attempt(variant))]
-    return sorted(valid, key=lambda item: min(fmean(attempt(item)["move_s"]) for _ in range(3)))
+    """Those that are valid, by the mean of each sample's best time in five trials."""
+
+    def best_mean(variant: Variant) -> float:
+        return fmean(map(min, *(attempt(variant)["move_s"] for _ in range(5))))
+
+    return sorted((variant for variant in variants if is_valid(attempt(variant))), key=best_mean)

@@ -32,7 +32,12 @@ _BUILDS = Path(sys.prefix, "builds")
 _LIBRARIES = ("blasfeo", "hpipm", "qpOASES_e", "acados")
 # The extra states must equal the inputs after one step. In acados's own integrators they do if they
 # decay at a root of the method's stability function, and only these methods have a real one.
-_DEADBEAT_RATES = {("ERK", 1): 1.0, ("ERK", 3): 1.5960716379833215, ("Gauss", 1): 2, ("Radau", 2): 3}
+_DEADBEAT_RATES = {
+    ("ERK", 1): 1.0,
+    ("ERK", 3): 1.5960716379833215,
+    ("Gauss", 1): 2,
+    ("Radau", 2): 3,
+}
 _STEPS_BEFORE_THE_START = 30
 
 

@@ -67,7 +67,11 @@ def _solver(name: str, method: str, stages: int, steps: int, options: str, jit: 
         if k < problem.horizon:
             u, points = unknown(weights * start), unknown(np.resize(rest, stage.numel_in(2)))
             end, defects = stage(x[:count], u, points)
-            rows += [(states[k + 1] - end, 0, 0), (defects, 0, 0), (u, weights * low, weights * high)]
+            rows += [
+                (states[k + 1] - end, 0, 0),
+                (defects, 0, 0),
+                (u, weights * low, weights * high),
+            ]
             if np.isfinite(most).all():
                 rows.append((u - x[count:], -weights * most, weights * most))
             cost += ca.sumsqr(u - x[count:])

@@ -16,6 +16,8 @@ from stirloop.models.kernel import cells
 from stirloop.models.lie import is_affine
 from stirloop.models.model import Model
 
+_OK = Status.OK  # a member of an enum is slow to look up
+
 
 class Compensator:
     """Call `observe` and then `request` at every sample. Neither lets a law's failure escape.
@@ -131,7 +133,7 @@ class Compensator:
         sample, law = self.sample, self.law
         if not self.trouble:
             sample.schedule, sample.setpoint = setpoints, setpoints.at(sample.time)
-            law.status = Status.OK
+            law.status = _OK
             try:
                 requested = law.compute()
                 if len(requested) != len(sample.applied) or not math.isfinite(sum(requested)):

@@ -11,6 +11,8 @@ from stirloop.controllers.compensator import Compensator
 from stirloop.controllers.law import Status
 from stirloop.controllers.setpoints import Setpoints
 
+_OK = Status.OK  # a member of an enum is slow to look up
+
 
 class Move(NamedTuple):
     inputs: dict[str, float]
@@ -66,10 +68,10 @@ class Controller:
             return self._move([math.nan] * len(applied), Status.BAD_READING, "no good reading yet")
         compensator.observe(self._time, measured, applied, disturbances, True)
         requested = compensator.request(self._setpoints)
-        if compensator.status is not Status.OK:
+        if compensator.status is not _OK:
             return self._move(requested, compensator.status, compensator.reason)
         if complete:
-            return self._move(requested, Status.OK, "")
+            return self._move(requested, _OK, "")
         return self._move(requested, Status.BAD_READING, "a reading is missing")
 
     def _outputs(self, readings: Mapping[str, Any]) -> tuple[list[float], bool]:
@@ -117,7 +119,7 @@ class Controller:
         inputs, wishes = {}, {}
         for index, name in enumerate(self._manipulated):
             inputs[name], wishes[name] = commands[index], requested[index]
-        return Move(inputs, wishes, status, reason)
+        return tuple.__new__(Move, (inputs, wishes, status, reason))  # in a third of the time
 
     def _check_names(self, readings: Mapping[str, object]) -> None:
         """Other readings are ignored, but an input in the wrong case must not be."""

@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 
 _DEEPEST = 12
+_MOST_OPTIMISED = 2_500  # operations, since an optimiser's time grows faster than a function
 _CALLS = """sqrt exp expm1 log log1p fabs floor ceil erf sin cos tan asin acos atan sinh cosh tanh
     asinh acosh atanh pow fmin fmax fmod atan2 copysign hypot remainder"""
 _INFIX = {"ADD": "+", "SUB": "-", "MUL": "*", "DIV": "/"}
@@ -56,7 +57,8 @@ def c_function(function: Any) -> str:
     pointers = [f"const double *restrict a{n}" for n in range(function.n_in())]
     pointers += [f"double *restrict r{n}" for n in range(function.n_out())]
     body = "\n".join(lines)
-    return f"static inline void {function.name()}({', '.join(pointers)}) {{\n{body}\n}}"
+    kind = "UNOPTIMISED" if len(values) > _MOST_OPTIMISED else "inline"
+    return f"static {kind} void {function.name()}({', '.join(pointers)}) {{\n{body}\n}}"
 
 
 def _values(function: Any) -> tuple[list[tuple[str, list[int]]], list[tuple[str, int]]]:

@@ -110,7 +110,9 @@ class SteadyStates:
     ) -> SteadyState:
         first = np.concatenate([start.state, start.inputs])
         key = self._problem, by_output, *(item.tobytes() for item in (first, origin, target))
-        point, arrived = _BRANCHES.get(key, lambda: self._continue(first, origin, target, by_output))
+        point, arrived = _BRANCHES.get(
+            key, lambda: self._continue(first, origin, target, by_output)
+        )
         end = self._describe(point.copy())
         if not arrived:
             raise NoSteadyStateError("the branch of steady states ends before that value", end)

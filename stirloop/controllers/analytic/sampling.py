@@ -63,7 +63,11 @@ def _choose(
     outcome = "rings or is unstable" if calm is None else "does not give the requested response"
     often = format_duration(0.1 / (quickest or 1 / step) * design.model.seconds_per_unit)
     advice = f"use nonlinear_dmc, or sample about every {often}"
-    return phi if calm is None else calm, f"the loop {outcome} at this sample_time; {advice}", calm is None
+    return (
+        phi if calm is None else calm,
+        f"the loop {outcome} at this sample_time; {advice}",
+        calm is None,
+    )
 
 
 def _candidates(design: Design, phi: Any, loops: Sequence[_Loop], linear: bool) -> Iterator[Any]:

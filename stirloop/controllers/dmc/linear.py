@@ -55,6 +55,7 @@ class LinearDmc(NonlinearDmc):
 
     @classmethod
     def model_for(cls, settings: Any, design: Design) -> Model:
+        super().model_for(settings, design)
         return design.linearized_model()
 
 

@@ -13,13 +13,15 @@ from stirloop.controllers.dmc.objective import Objective, predicted_outputs
 from stirloop.controllers.dmc.peterson import Budget, Peterson
 from stirloop.controllers.dmc.settings import DmcSettings
 from stirloop.controllers.law import Design, Law, Sample, Status
-from stirloop.controllers.optimal.core import Core
+from stirloop.controllers.optimal.core import Core, require_room
 from stirloop.controllers.optimal.planner import Planner
 from stirloop.models.kernel import cells
+from stirloop.models.model import Model
 from stirloop.models.steady import SteadyState
 
 _NEWTON_BUDGET = Budget(iterations=50, tolerance=1e-4)
 _OFTEN = 0.3
+_INFEASIBLE = Status.INFEASIBLE  # a member of an enum is slow to look up
 _PETERSON_BUDGET = Budget(iterations=100, tolerance=1e-9)
 
 
@@ -55,6 +57,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         samples = settings.prediction_horizon or max(
             points.default_horizon, settings.planned_samples
         )
+        require_room(design, len(names), samples)
         responses = points.step_responses(samples)
         self._objective = objective = Objective(
             settings, design, names, responses, points.longest_move
@@ -75,6 +78,12 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
         # A drift acts over the whole horizon, so a long one must learn it slowly.
         self.drift_gain = min(1.0, 2 / samples)
         self.memory = {"plan": self._plan}
+
+    @classmethod
+    def model_for(cls, settings: DmcSettings, design: Design) -> Model:
+        horizon = settings.prediction_horizon or settings.planned_samples
+        require_room(design, len(design.controlled), horizon)  # before the estimator is compiled
+        return design.model
 
     def check_setpoint(self, setpoint: Mapping[str, float]) -> None:
         design = self.design
@@ -125,15 +134,11 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
             self._note_giving_way(bool(self.diagnostics[2]))
         if self._is_new or sample.limiter.easing or not sample.in_control:
             self.is_urgent, self._is_new = (
-                self.status is Status.INFEASIBLE or not planner.can_wait(),
+                self.status is _INFEASIBLE or not planner.can_wait(),
                 False,
             )
-        if self.status is Status.INFEASIBLE:
-            peaks = self._objective.problem.peaks(self._core.outputs)
-            if planner.foreseen:
-                side, peak = planner.foreseen
-                peaks[side] = max(peaks[side], peak)
-            self.reason = self._objective.describe(int(peaks.argmax()), peaks.max())
+        if self.status is _INFEASIBLE:
+            self.reason = self._objective.describe(*planner.worst_excess)
         requested: list[float] = self._cells[:inputs].tolist()
         return requested
 

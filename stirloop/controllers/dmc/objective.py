@@ -84,9 +84,10 @@ class Objective:
             previous=np.zeros(inputs),
         )
         self._design = design
-        self._places = [design.outputs.index(n) if n in design.outputs else None for n in names]
+        places = [design.outputs.index(n) if n in design.outputs else None for n in names]
+        self._read = [(index, place) for index, place in enumerate(places) if place is not None]
         ahead = design.sample_time * np.arange(1, horizon + 1)
-        self._times = [ahead + (0.0 if i is None else design.deadtime[i]) for i in self._places]
+        self._times = [ahead + (0.0 if i is None else design.deadtime[i]) for i in places]
         """For each output, how far ahead each predicted sample will be seen."""
         self._offset, self._previous = cells(problem.offset), cells(problem.previous)
         self._constant_goal: list[float] | None = None
@@ -102,9 +103,8 @@ class Objective:
         elif sample.setpoint != self._constant_goal:
             self._constant_goal = sample.setpoint
             goal[:, : len(sample.setpoint)] = sample.setpoint
-        for index, place in enumerate(self._places):
-            if place is not None:
-                self._offset[index] = sample.offset[place]
+        for index, place in self._read:
+            self._offset[index] = sample.offset[place]
         for index, value in enumerate(sample.limiter.previous):
             self._previous[index] = value
         if is_new := sample.limiter.limits is not self._limits:
@@ -119,8 +119,8 @@ class Objective:
         """An entry of the problem's `peaks`, in words."""
         problem = self.problem
         upper, index = divmod(side, len(problem.outputs))
-        name, limit = problem.outputs[index], problem.output_limits[upper, index]
-        value = limit + (1 if upper else -1) * peak * problem.limit_scales[index]
+        name, limit = problem.outputs[index], problem.output_limits.item(upper, index)
+        value = limit + (1 if upper else -1) * peak * problem.limit_scales.item(index)
         word = "below" if upper else "above"
         return f"no plan keeps {name} {word} {limit:g}; at best it reaches {value:.6g}"
 

@@ -115,7 +115,8 @@ class Simulation:
         """The model's initial state, unless the plant is nearer to rest at its present inputs."""
         sample, design = self._sample, self._design
         initial = design.model.initial_state
-        if not self._may_settle or np.allclose(sample.inputs, design.model.initial_inputs, 1e-6, 0):
+        pairs = zip(sample.inputs.tolist(), design.model.inputs, strict=True)
+        if not self._may_settle or all(abs(u - v.value) <= 1e-6 * abs(v.value) for u, v in pairs):
             return initial
         try:
             rest = design.operating.steady.at_inputs(sample.inputs, design.operating.nominal).state

@@ -6,6 +6,7 @@ from ctypes import c_double, c_int, c_void_p
 from enum import IntEnum
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,10 +27,10 @@ _ARRAYS = """state inputs parameters state_scales previous goal offset input_lim
     weights move_weights spans limit_scales constants reserves guarded tuned_blocks single_blocks
     blocks plan outputs chosen_plan chosen_outputs store samples stages limits scratch"""
 _NUMBERS = """sample_time accuracy tolerance kept limit_weight cost excess peak penalty damping
-    foreseen_peak"""
+    worst_peak"""
 _COUNTS = """horizon tuned_count block_count limit_count constant_count most_iterations reach
     is_convex diverges integrates holds_first_move is_linearised active_limits iterations
-    gave_way foreseen_side"""
+    gave_way worst_side"""
 _SIGNATURES = {
     "predict": (c_int, c_int, c_double, c_double),
     "improve": (),
@@ -73,11 +74,7 @@ class Core:
         self, problem: ControlProblem, design: Design, sample: Sample, tolerance: float
     ) -> None:
         model, horizon = design.model, problem.horizon
-        states, inputs, outputs = len(model.states), len(problem.spans), len(problem.outputs)
-        entries = horizon * (states + outputs) * (states + inputs)
-        capacity.require_at_most(
-            entries, capacity.PREDICTION_ENTRIES, "slopes", "prediction_horizon"
-        )
+        inputs, outputs = len(problem.spans), len(problem.outputs)
         self.problem, self.tolerance = problem, tolerance
         self.plan = np.zeros((horizon, inputs))
         self.outputs = np.zeros((horizon, outputs))
@@ -99,7 +96,9 @@ class Core:
         )
         self.address = ctypes.addressof(self.native)
         self._arrays: dict[str, NDArray[Any]] = {}
-        self.bind(**{name: item for name, item in vars(problem).items() if np.ndarray is type(item)})
+        self.bind(
+            **{name: item for name, item in vars(problem).items() if np.ndarray is type(item)}
+        )
         self.bind(
             state=sample.state,
             inputs=sample.inputs,
@@ -143,6 +142,17 @@ class Core:
         matrix = np.zeros((self.outputs.size, self.native.block_count * self.plan.shape[1]))
         self.library.condense(self.address, matrix.ctypes.data)
         return matrix
+
+
+def require_room(design: Design, outputs: int, horizon: int) -> None:
+    """Call it before any slow work on the model."""
+    model = design.model
+    states, inputs = len(model.states), len(design.manipulated)
+    couplings = ca.jacobian_sparsity(model.rhs, model.x).nnz()
+    what = "dependencies of a derivative on a state"
+    capacity.require_at_most(couplings, capacity.MODEL_SLOPES, what, "model")
+    entries = horizon * (states + outputs) * (states + inputs)
+    capacity.require_at_most(entries, capacity.PREDICTION_ENTRIES, "slopes", "prediction_horizon")
 
 
 def _accuracy(model: Model, horizon: int, tolerance: float) -> float:

@@ -31,7 +31,10 @@ class Planner:
         self._out_of_time: Callable[[], bool] = never
         self._question = _Question(self._ask)
         self._failure: BaseException | None = None
+        self._limits = b""
         self.start()
+        if np.isfinite(core.problem.input_limits[:2]).all():
+            self._prepare(never)
 
     @property
     def effort(self) -> tuple[int, int]:
@@ -39,17 +42,18 @@ class Planner:
         return self._native.iterations, self._native.gave_way
 
     @property
-    def foreseen(self) -> tuple[int, float] | None:
-        """The side and size of an excess that it expects beyond the horizon."""
-        native = self._native
-        return None if native.foreseen_side < 0 else (native.foreseen_side, native.foreseen_peak)
+    def worst_excess(self) -> tuple[int, float]:
+        """The side and size of it, within the horizon or after, if the last move is infeasible."""
+        return self._native.worst_side, self._native.worst_peak
 
     def start(self) -> None:
         """Forget the past. Call it too when the inputs' limits have changed."""
         self._core.library.start(self._core.address)
-        self._centre: Array | None = None
-        """The inputs when the constants were chosen. Where there are no limits, that matters."""
-        self._follows_inputs = True
+        if self._limits != (limits := self._core.problem.input_limits.tobytes()):
+            self._limits, self._follows_inputs = limits, True
+        if self._follows_inputs:
+            self._centre: Array | None = None
+            """The inputs when the constants were chosen. Without limits, that matters."""
 
     def solve(self, out_of_time: Callable[[], bool]) -> Status:
         """The core's `plan` is the last sample's, shifted."""

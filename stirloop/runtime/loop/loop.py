@@ -1,6 +1,7 @@
 """The tick: read, judge the trips, compute, decide, write, record."""
 
 import math
+import zlib
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -106,6 +107,7 @@ class Loop:
             built, self.modes, self.actuation, self.supervision, self.orders, self.output_limits
         )
         self._recorder, self._saves_state, self._save_due = recorder, environment.saves_state, 0.0
+        self._save_phase = zlib.crc32(self.name.encode()) / 2**32  # so that loops save in turn
         self._saved: Mapping[str, Any] = {}
         self._record = recorder.add_loop(self.name, self.layout)
 
@@ -185,7 +187,7 @@ class Loop:
 
         self._keep_row(time, lateness, computed, missed, closing, readings, truth)
         if self._saves_state and (began > self._save_due or changed or is_new):
-            self._save_due = began + _SAVE_EVERY_S
+            self._save_due = began + _SAVE_EVERY_S * (self._save_phase if is_new else 1)
             self._save(self._state(time), hurry=changed)
         if self._stop_when:
             self.finished = bool(self._stop_when.holds([values[at] for at in self._stop_places]))

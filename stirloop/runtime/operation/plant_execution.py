@@ -94,9 +94,7 @@ class PlantExecution(Execution):
                 )
         self._simulated = plan.plant(self.speed) if self.plant != "live" else None
         modes = plan.first_modes(over_links=plant == "live")
-        self._built = build_loops(
-            plan, modes, simulated=plant == "simulated", prebuilt=prebuilt
-        )
+        self._built = build_loops(plan, modes, simulated=plant == "simulated", prebuilt=prebuilt)
 
     def stop(self) -> None:
         self._stopping.set()

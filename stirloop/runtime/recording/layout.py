@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-BEHAVIOUR = 3
+BEHAVIOUR = 4
 """Raised when a release may move differently on the same readings, so that a replay says so."""
 APPLICATION_ID = 0x5354_4C50  # "STLP"
 

@@ -24,12 +24,13 @@ EXPORT void start(Problem *p) {
     }
     s->earlier = next, s->escape = next + p->horizon * NU, s->weakened = next + 2 * p->horizon * NU;
     s->turn = s->has_course = s->has_expectation = 0, s->contraction = 1;
+    forget_escapes(p);
 }
 
 static void begin(Problem *p) {
     Scratch *s = p->scratch;
     forget(&s->best), forget(&s->warm);
-    s->serial = s->is_late = p->iterations = p->gave_way = 0, p->foreseen_side = -1;
+    s->serial = s->is_late = p->iterations = p->gave_way = 0, p->worst_side = -1;
 }
 
 static int is_familiar(const Problem *p, Score score) {
@@ -105,8 +106,8 @@ static void keep_escapes(Problem *p) {
         int is_due = is_due_to_move(p, now, threat->after, seen[side] >= RUNAWAY);
         int is_met = is_due && !p->gave_way && give_way(p, threat, &now, seen, later);
         double peak = is_met ? now.peak : threat->after.peak;
-        if (peak > (is_due ? FORESEEN : FORESEEN_ANYWAY) && p->foreseen_side < 0) {
-            p->foreseen_side = side, p->foreseen_peak = peak;
+        if (peak > (is_due ? FORESEEN : FORESEEN_ANYWAY) && p->worst_side < 0) {
+            p->worst_side = side, p->worst_peak = peak;
         }
     }
 }
@@ -121,7 +122,13 @@ static int conclude(Problem *p, int status) {
     if (is_guarded) keep_escapes(p);
     copy(p->plan, best->inputs, inputs), copy(p->chosen_plan, best->inputs, inputs);
     copy(p->outputs, best->outputs, outputs), copy(p->chosen_outputs, best->outputs, outputs);
-    return keeps_limits(p, best->score) && p->foreseen_side < 0 ? status : INFEASIBLE;
+    if (keeps_limits(p, best->score) && p->worst_side < 0) return status;
+    double seen[SIDES];
+    find_peaks(p, best, seen);
+    EACH(side, SIDES) if (p->worst_side < 0 || seen[side] > p->worst_peak) {
+        p->worst_side = side, p->worst_peak = seen[side];
+    }
+    return INFEASIBLE;
 }
 
 /* Noise can put the first sample beyond a limit, and no other valley would mend that. */

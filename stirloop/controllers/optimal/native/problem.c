@@ -134,11 +134,11 @@ typedef struct {
     Score score;
     double penalty; /* on the excess, in the line search */
     double damping; /* on the change of the outputs, in the QP */
-    double foreseen_peak;
+    double worst_peak; /* that the answer is expected to reach, and on which side */
     int horizon, tuned_count, block_count, limit_count, constant_count;
     int most_iterations, reach, is_convex, diverges, integrates;
     int holds_first_move, is_linearised, active_limits;
-    int iterations, gave_way, foreseen_side;
+    int iterations, gave_way, worst_side;
 } Problem;
 
 EXPORT int size_of(int kind) {
