@@ -110,7 +110,7 @@ class Problem:
         return state
 
     def closed_loop(self, step: Step) -> Trial:
-        """Only `step` is timed. A plant that is lost, or an input beyond a limit, costs infinity."""
+        """Only `step` is timed. A lost plant, or an input beyond a limit, costs infinity."""
         trial = Trial(cost=0.0, excess=dict.fromkeys(self.limits, 0.0), move_s=[])
         state, noise = list(self.start.values()), random.Random(1)
         previous: Sequence[float] = [item.start for item in self.inputs.values()]

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import platformdirs
 
 from stirloop.base.errors import StirloopError
@@ -127,9 +128,9 @@ def _optimising(compiler: str, level: str) -> list[str]:
 
 def _vector_flags() -> list[str]:
     """Wider vectors change no result, since no sum is reordered."""
-    from numpy._core._multiarray_umath import __cpu_features__
-
-    return ["-mavx2"] if __cpu_features__.get("AVX2") else []
+    extensions: Any = np.show_config("dicts").get("SIMD Extensions", {})
+    usable = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    return ["-mavx2"] if usable & {"AVX2", "X86_V3"} else []
 
 
 def _library(source: str, command: list[str], folder: Path) -> Path:

@@ -29,8 +29,8 @@ _ARRAYS = """state inputs parameters state_scales previous goal offset input_lim
 _NUMBERS = """sample_time accuracy tolerance kept limit_weight cost excess peak penalty damping
     worst_peak"""
 _COUNTS = """horizon tuned_count block_count limit_count constant_count most_iterations reach
-    is_convex diverges integrates holds_first_move is_linearised active_limits iterations
-    gave_way worst_side"""
+    is_convex diverges integrates holds_first_move is_warm is_linearised active_limits
+    iterations gave_way worst_side"""
 _SIGNATURES = {
     "predict": (c_int, c_int, c_double, c_double),
     "improve": (),

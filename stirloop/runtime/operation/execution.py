@@ -13,8 +13,8 @@ from stirloop.base.plain import plain
 from stirloop.drivers.link import Link
 from stirloop.runtime.loop.alarms import Journal
 from stirloop.runtime.loop.loop import Loop
-from stirloop.runtime.operation.status import alarm_status, loop_status
 from stirloop.runtime.loop.spec import BuiltLoop
+from stirloop.runtime.operation.status import alarm_status, loop_status
 from stirloop.runtime.plan.plan import Plan
 from stirloop.runtime.recording.layout import BEHAVIOUR
 from stirloop.runtime.recording.writer import Recorder

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, optimize
 from scipy.integrate import solve_ivp
 
+import stirloop
 from stirloop.controllers.optimal.core import Progress
 from tests.building import model_tables, run
 
@@ -100,3 +101,62 @@ def test_on_a_linear_plant_the_plan_is_that_of_a_general_solver(seed):
         lambda u: path(u)[:, 2], -np.inf, top + excess(ours) + 1e-9
     )
     assert cost(ours) <= cost(least(cost, within)) * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_pattern_of_stiff_couplings_follows_the_matrix_exponential(seed):
+    """Small models have their loops written out, and the larger ones use tables."""
+    random, count = np.random.default_rng(seed), (3, 9, 24)[seed % 3]
+    a = random.normal(size=(count, count)) * (random.random((count, count)) < 3 / count)
+    np.fill_diagonal(a, -1 - np.abs(a).sum(axis=1))
+    speeds, units = 10 ** random.uniform(-1, 5, count), 10 ** random.uniform(-4, 4, count)
+    a, b = (speeds * units)[:, None] * a / units, speeds * units * random.normal(size=count)
+    names = [f"x{n}" for n in range(count)]
+    equations = {
+        name: " + ".join(f"{k:.17g} * {v}" for k, v in zip(row, [*names, "u"], strict=True) if k)
+        for name, row in zip(names, np.column_stack([a, b]), strict=True)
+    }
+    start = dict(zip(names, units.tolist(), strict=True))
+    keys = {"sample_time": "1 s", "setpoint": {"x0": 0}, "manipulate": {"u": {}}}
+    limits = {name: {"max": 1e3 * start[name]} for name in names}
+    controller, core = core_of(
+        model_tables(equations, start), **keys, prediction_horizon=6, output_limits=limits
+    )
+    controller.step(start)
+    core.plan[:] = 0.7
+    assert core.predict(slopes=True)
+
+    step = linalg.expm(np.block([[a, b[:, None]], [np.zeros(count + 1)]]))
+    powers = np.array([np.linalg.matrix_power(step, k)[:count] for k in range(1, 7)])
+    assert core.outputs / units == pytest.approx(powers @ [*units, 0.7] / units, abs=0.01)
+    held = core.slopes().sum(axis=1).reshape(6, count)
+    assert held / units == pytest.approx(powers[:, :, -1] / units, abs=0.01)
+
+
+def test_failure_while_asking_for_the_time_holds_the_input():
+    keys = {"sample_time": "0.4 s", "setpoint": {"x": 2}, "manipulate": {"u": {}}}
+    controller, _ = core_of(model_tables({"x": "u + u^3 - x - x^3"}), **keys)
+    controller._compensator.sample.out_of_time = lambda: {}["clock"]
+    move = controller.step({"x": 0})
+    assert (move.status, move.inputs) == ("held", {"u": 0})
+    assert "KeyError: 'clock'" in move.reason
+    controller._compensator.sample.out_of_time = bool
+    assert controller.step({"x": 0}).status == "ok"
+
+
+def test_oversized_problems_are_refused_before_anything_is_compiled(monkeypatch):
+    def refusal(equations, **keys):
+        keys |= {"sample_time": "1 s", "setpoint": {"x0": 0}, "manipulate": {"u": {}}}
+        with pytest.raises(stirloop.InputError) as caught:
+            core_of(model_tables(equations), **keys)
+        return str(caught.value)
+
+    monkeypatch.setattr("stirloop.models.integrator._methods", pytest.fail)
+    monkeypatch.setattr("stirloop.models.compiler._library", pytest.fail)
+    lags = {f"x{n}": f"u - x{n}" for n in range(501)}
+    assert "501 states is above the limit of 500 for a law" in refusal(lags)
+    del lags["x500"]
+    assert "above the limit of 20,000,000" in refusal(lags, prediction_horizon=100)
+    total = " + ".join(f"({' + '.join(list(lags)[n : n + 50])})" for n in range(0, 500, 50))
+    dense = lags | {f"x{n}": f"u - ({total})^2" for n in range(101)}
+    assert "on a state is above the limit of 50,000" in refusal(dense)

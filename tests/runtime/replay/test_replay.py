@@ -49,6 +49,14 @@ def test_every_law_replays_bit_for_bit(tmp_path, law):
     asyncio.run(assert_replays(Store(recording.path)))
 
 
+def test_recording_names_its_back_end_and_a_replay_on_another_says_so(tmp_path, cli, monkeypatch):
+    recording = simulate(tmp_path, reactor("nonlinear_dmc", top=NOISY))
+    assert Store(recording.path).facts["back_ends"] == {"heat": "tcc"}
+    assert "recorded with" not in cli("replay", recording.path).err
+    monkeypatch.setenv("STIRLOOP_COMPILER", "cc")
+    assert "recorded with tcc and replayed with " in cli("replay", recording.path).err
+
+
 def test_a_law_that_ran_out_of_its_budget_stops_alike_in_the_replay(tmp_path):
     run = reactor("nonlinear_dmc", top=NOISY, time_budget="1 us", tolerance=1e-12)
     recording = simulate(tmp_path, run)

@@ -112,15 +112,16 @@ EXPORT int improve(Problem *p) {
     }
 
     double share = 1, excess_bar = now.excess + MOST_NEW_EXCESS;
+    /* From a warm start, to confirm that the next step is small would double the work. */
     double *rate = &p->scratch->contraction;
-    int may_be_last = !p->damping && *rate * expected.size <= p->tolerance;
+    int may_be_last = p->is_warm && !p->damping && *rate * expected.size <= p->tolerance;
     EACH(attempt, MOST_BACKTRACKS) {
         int with_slopes = !attempt && !may_be_last;
         Score trial = simulate(p, share, with_slopes, 4 * present + 1e-12, excess_bar);
         double fall = trial.cost < NONE ? present - merit(p, trial) : -NONE;
         if (fall > 0.02 * share * promised && fall > 0) {
             *rate = attempt || p->damping ? 1 : contraction(p, &expected, trial);
-            int is_last = *rate < 0.5 && *rate * expected.size <= p->tolerance &&
+            int is_last = p->is_warm && *rate < 0.5 && *rate * expected.size <= p->tolerance &&
                           trial.excess <= expected.excess * (1 + 1e-4) + 0.1 * p->kept;
             adopt(p, trial, with_slopes);
             adapt_damping(p, &expected, share);

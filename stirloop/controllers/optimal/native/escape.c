@@ -37,18 +37,20 @@ static Outlook follow_escape(Problem *p, Lead lead, const double *constant, int 
                              double reserves, double bar) {
     double weak[NU], *rows = p->scratch->weakened;
     EACH(i, NU) {
-        double inwards = constant[i] < p->reserves[2 * NU + i] ? p->reserves[i] : -p->reserves[NU + i];
+        int is_low = constant[i] < p->reserves[2 * NU + i];
+        double inwards = is_low ? p->reserves[i] : -p->reserves[NU + i];
         /* A feed that is shut is shut, whatever the model's errors. */
         weak[i] = constant[i] + (p->integrates && !constant[i] ? 0 : reserves * inwards);
     }
     if (reserves && lead.length > 1) { /* nor may the plan's later moves draw on it */
         EACH(k, lead.length) EACH(i, NU) {
             double value = lead.rows[k * NU + i];
-            rows[k * NU + i] = k && (value - weak[i]) * (constant[i] - weak[i]) > 0 ? weak[i] : value;
+            int draws = k && (value - weak[i]) * (constant[i] - weak[i]) > 0;
+            rows[k * NU + i] = draws ? weak[i] : value;
         }
         lead.rows = rows;
     }
-    return look_ahead(p, lead, weak, HASTE - reserves * RATE_RESERVE, side, bar);
+    return look_ahead(p, lead, weak, HASTE - reserves * RATE_RESERVE, reserves > 0, side, bar);
 }
 
 static double peak_of(Problem *p, Lead lead, const double *constant, int side, double reserves,
@@ -196,8 +198,8 @@ static void plan_escape(Problem *p, const double *move, const Escape *now, int s
         EACH(i, NU) plan[i] = (safe[i] + unsafe[i]) / 2;
         /* Holding the move itself lets the loop come right up to a limit that lies between two of
            the constants. */
-        int holds = is_sure_with(p, lead, now->constant, side) || is_sure_with(p, first, plan, side);
-        copy(holds ? safe : unsafe, plan, NU);
+        int holds = is_sure_with(p, lead, now->constant, side);
+        copy(holds || is_sure_with(p, first, plan, side) ? safe : unsafe, plan, NU);
     }
     copy(plan, safe, NU);
 }

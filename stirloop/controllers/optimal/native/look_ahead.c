@@ -5,7 +5,8 @@
 /* An ignition takes many steps, and neither its exact height nor what follows it matters. */
 #define FAR_BEYOND 0.1
 #define ROUGH_ACCURACY 0.1
-#define ACCURACY_PER_MARGIN 0.05 /* nor does a small error, far from every limit */
+/* Nor does a small error far from every limit, if the inputs have a reserve to make up for it. */
+#define PER_MARGIN 0.05
 /* For an output that is still on its way to the limit where the solution ends. */
 #define UNKNOWN 5e-3
 
@@ -68,8 +69,8 @@ static inline double margin(const Problem *p, const Trend *now, const double *pe
 
    It stops early once the excess of `watched` is above `bar`, and where the model's solution ends,
    as that of a tank run dry does. */
-static Outlook look_ahead(Problem *p, Lead lead, const double *target, double haste, int watched,
-                          double bar) {
+static Outlook look_ahead(Problem *p, Lead lead, const double *target, double haste,
+                          int has_reserve, int watched, double bar) {
     Flow *f = &p->scratch->flow;
     Outlook found;
     Trend start, end;
@@ -94,8 +95,9 @@ static Outlook look_ahead(Problem *p, Lead lead, const double *target, double ha
         for (int taken = 0; left > 0; taken++) {
             double had = left;
             int is_allowed = allow_step(p, taken);
-            double needed = f->accuracy, rough = *peak > FAR_BEYOND ? ROUGH_ACCURACY : 0;
-            if (k && !rough) rough = ACCURACY_PER_MARGIN * margin(p, &start, found.peaks, watched);
+            double needed = f->accuracy, rough = 0;
+            if (*peak > FAR_BEYOND) rough = ROUGH_ACCURACY;
+            else if (k && has_reserve) rough = PER_MARGIN * margin(p, &start, found.peaks, watched);
             f->accuracy = MAX(needed, MIN(rough, ROUGH_ACCURACY));
             if (!is_allowed || !take_step(p, interval, &left, 0)) {
                 if ((side ? 1 : -1) * start.rate[output] > 0) *peak = MAX(*peak, UNKNOWN);

@@ -154,7 +154,7 @@ static int start_warm(Problem *p) {
     if (!(warm->score.peak < RUNAWAY) && try_inputs(p, s->earlier, NO_SCORE, WITH_SLOPES)) {
         if (is_best(p) || is_familiar(p, p->score)) keep(p, warm, 0);
     }
-    if (has_course) p->active_limits = FROM_LAST_SAMPLE;
+    if (has_course) p->is_warm = 1, p->active_limits = FROM_LAST_SAMPLE;
     if (!warm->serial || warm->serial != s->serial) return 0;
     return is_familiar(p, warm->score) || (has_course && warm->score.peak < RUNAWAY);
 }

@@ -56,7 +56,8 @@ static inline void limit_stage(Problem *p, Stage *stage, int j, Score *score) {
         double value = stage->trial[NX + i], near = 1e-8 * p->spans[i];
         double before = j ? stage[-1].trial[NX + i] : p->previous[i];
         double low = admissible(p, i, -NONE, before, 1), high = admissible(p, i, NONE, before, 1);
-        value = stage->trial[NX + i] = value < low + near ? low : value > high - near ? high : value;
+        value = value < low + near ? low : value > high - near ? high : value;
+        stage->trial[NX + i] = value;
         double move = p->move_weights[i] * (value - before);
         score->cost += move * move / 2);
 }
@@ -143,7 +144,7 @@ EXPORT int predict(Problem *p, int on_course, int with_slopes, double cost_bar, 
             stage->trial[NX + i] += change / length;
         }
     }
-    p->penalty = p->damping = 0, p->active_limits = FROM_EXCESS;
+    p->penalty = p->damping = p->is_warm = 0, p->active_limits = FROM_EXCESS;
     p->score = simulate(p, on_course ? ON_COURSE : AS_GIVEN, with_slopes, cost_bar, excess_bar);
     if (p->score.cost < NONE) adopt(p, p->score, with_slopes);
     return p->score.cost < NONE;

@@ -67,7 +67,7 @@ typedef struct {
     double x[NX], u[NI], slopes[NX][NV];
     double step; /* the next one to try */
     double accuracy, duration;
-    int is_rough; /* whether to take the longest steps that are stable, since no slopes are wanted */
+    int is_rough; /* whether to take the longest steps that are stable, as no slopes are wanted */
     double fastest_squared, growth; /* rough sizes of the poles */
     int knows_poles; /* and the slopes of `here` */
     Local here, there;
@@ -137,7 +137,7 @@ typedef struct {
     double worst_peak; /* that the answer is expected to reach, and on which side */
     int horizon, tuned_count, block_count, limit_count, constant_count;
     int most_iterations, reach, is_convex, diverges, integrates;
-    int holds_first_move, is_linearised, active_limits;
+    int holds_first_move, is_warm, is_linearised, active_limits;
     int iterations, gave_way, worst_side;
 } Problem;
 

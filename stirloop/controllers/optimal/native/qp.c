@@ -1,7 +1,8 @@
 /* The Gauss-Newton step within the limits: hard on the inputs, and all but hard on the outputs.
 
    The limits that were active last time are usually right, or right after a few corrections by a
-   primal active set method, each of which is one Riccati recursion. Failing that, Mehrotra's interior point method finds them. */
+   primal active set method, each of which is one Riccati recursion. Failing that, Mehrotra's
+   interior point method finds them. */
 
 #define MOST_GUESSES 20
 #define MOST_INTERIOR_STEPS 60

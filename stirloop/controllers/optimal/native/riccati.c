@@ -70,7 +70,7 @@ static void factorise(Problem *p, int from) {
     double (*hessian)[NV] = p->scratch->hessian;
     for (int j = from; j >= 0; j--) {
         Stage *stage = &p->stages[j];
-        double *stiffness = stage->stiffness, (*to_go)[NV] = stage->to_go; /* of the moves */
+        double (*to_go)[NV] = stage->to_go, *stiffness = stage->stiffness; /* of the moves */
         gather(p, stage);
         EACH_U(i,
             double own = MAX(hessian[NX + i][NX + i], 0), span = p->spans[i];
@@ -121,7 +121,8 @@ static void sweep_back(Problem *p, int from) {
         }
         for (int k = stage->first; k < stage->last; k++) {
             const Sample *sample = &p->samples[k];
-            EACH_Y(o, if (sample->rows[o].force) add(slope, sample->rows[o].force, sample->slopes[o]));
+            const Row *rows = sample->rows;
+            EACH_Y(o, if (rows[o].force) add(slope, rows[o].force, sample->slopes[o]));
         }
         EACH_U(i,
             stage->slope[i] = slope[NX + i];

@@ -46,7 +46,8 @@ static void forget(Plan *plan) {
 }
 
 static void copy_plan(const Problem *p, Plan *to, Plan from) {
-    copy(to->inputs, from.inputs, p->horizon * NU), copy(to->outputs, from.outputs, p->horizon * NY);
+    copy(to->inputs, from.inputs, p->horizon * NU);
+    copy(to->outputs, from.outputs, p->horizon * NY);
     from.inputs = to->inputs, from.outputs = to->outputs, *to = from;
 }
 
@@ -71,8 +72,9 @@ static int try_plan(Problem *p, Score rival, int how) {
     Plan *best = &p->scratch->best;
     int keeps = keeps_limits(p, rival);
     double excess_bar = keeps ? 20 * p->kept : rival.excess * (1 + 1e-3) + p->kept;
+    double cost_bar = keeps ? rival.cost : NONE;
     use_blocks(p, how);
-    if (!predict(p, how & STEERED, how & WITH_SLOPES, keeps ? rival.cost : NONE, excess_bar)) return 0;
+    if (!predict(p, how & STEERED, how & WITH_SLOPES, cost_bar, excess_bar)) return 0;
     int wins = !(how & ONLY_IF_SAFER) && beats(p, p->score, best->score, CLEARLY * best->converged);
     if (wins || is_safer(p, p->score, best->score)) keep(p, best, 0);
     return 1;
