@@ -92,7 +92,7 @@ def many_loops(loop_count: str, quick: bool) -> Result:
     later = row["ticks_missed"] - sum(item.missed_at_start for item in ticks)
     figures = [
         under("Missed ticks", row["missed_share"], "share", _MISSED_SHARE),
-        Figure("Those after each loop's first tick", later / row["ticks"], "share"),
+        Figure("Those after each loop's first tick", later / (row["ticks"] + later), "share"),
         under("All but the run itself", perf_counter() - began - seconds, "s", _READY_S),
     ]
     method = (

@@ -18,6 +18,7 @@ _EXPLICIT = [("inlined", 1, 1), ("inlined", 2, 1), ("inlined", 3, 1), ("inlined"
 _EXPLICIT += [("inlined", 4, 2)]
 _IMPLICIT = [("Gauss", 1, 1), ("Gauss", 1, 2), ("Radau", 2, 1), ("Radau", 2, 2)]
 _ITERATIONS = (1, 2, 4)
+_ROUNDS = 9
 _WARM_IPOPT = {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-9,
@@ -92,9 +93,8 @@ def _first(variants: Iterable[Variant], attempt: Try, is_valid: IsValid) -> list
 
 
 def _quickest(variants: list[Variant], attempt: Try, is_valid: IsValid) -> list[Variant]:
-    """Those that are valid, by the mean of each sample's best time in five trials."""
-
-    def best_mean(variant: Variant) -> float:
-        return fmean(map(min, *(attempt(variant)["move_s"] for _ in range(5))))
-
-    return sorted((variant for variant in variants if is_valid(attempt(variant))), key=best_mean)
+    """Those that are valid, by the mean of each sample's best time. They take turns."""
+    valid = [variant for variant in variants if is_valid(attempt(variant))]
+    rounds = [[attempt(variant)["move_s"] for variant in valid] for _ in range(_ROUNDS)]
+    means = [fmean(map(min, *times)) for times in zip(*rounds, strict=True)]
+    return [valid[place] for place in sorted(range(len(valid)), key=means.__getitem__)]

@@ -25,7 +25,7 @@ _FLAGS = ("-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=off")
 _VISIBILITY = ("-fvisibility=hidden", "-DGCC_HASCLASSVISIBILITY")
 # An optimiser's time grows faster than the source; past these sizes it outweighs the gain.
 _FULLY_OPTIMISED_BYTES = 300_000
-_LARGEST_SOURCE_BYTES = 2_000_000
+_LARGEST_KERNEL_BYTES, _LARGEST_SOURCE_BYTES = 800_000, 2_000_000
 _TIMEOUT_S = 120
 _FILES = ("kernel.c", "-o", "kernel.so")
 _FAILURES = (OSError, RuntimeError, subprocess.SubprocessError)
@@ -76,7 +76,7 @@ def compiled(function: Any) -> Any:
     generator = ca.CodeGenerator("kernel")
     generator.add(function)
     source = generator.dump()
-    if len(source) > _LARGEST_SOURCE_BYTES:
+    if len(source) > _LARGEST_KERNEL_BYTES:
         return function
     level = "-O3" if len(source) < _FULLY_OPTIMISED_BYTES else "-O1"
     try:

@@ -130,18 +130,20 @@ class Model:
         sizes = [len(group) for group in (self.states, self.inputs, self.parameters)]
         return hashlib.sha256(f"{sizes}{c_function(function)}".encode()).digest()
 
-    def require_small(self) -> None:
+    @property
+    def is_small(self) -> bool:
         """A simulated plant may be larger than a model whose matrices are worked with."""
-        for group, limit, what in (
-            (self.states, capacity.DESIGN_STATES, "states"),
-            (self.inputs, capacity.DESIGN_INPUTS, "inputs"),
-        ):
-            if len(group) > limit:
-                raise InputError(
-                    f"{len(group):,} {what} is above the limit of {limit:,} for a law or an "
-                    "analysis; give each loop a model of its own part of the plant",
-                    "model",
-                )
+        states, inputs = len(self.states), len(self.inputs)
+        return states <= capacity.DESIGN_STATES and inputs <= capacity.DESIGN_INPUTS
+
+    def require_small(self) -> None:
+        if not self.is_small:
+            raise InputError(
+                f"has {len(self.states):,} states and {len(self.inputs):,} inputs, and the limits "
+                f"for a law or an analysis are {capacity.DESIGN_STATES} and "
+                f"{capacity.DESIGN_INPUTS}; give each loop a model of its own part of the plant",
+                "model",
+            )
 
     def output_function(self, names: Iterable[str]) -> Any:
         return self.function("outputs", [self.output_vector(names)])

@@ -104,6 +104,13 @@ class SimulatedPlant:
     def permit(self) -> bool:
         return self._granted and not self.is_shed
 
+    def truth_of(self, names: Sequence[str]) -> Callable[[], list[float]]:
+        """A function that gives these entries of `truth`."""
+        if names == self.output_names:
+            return lambda: self.truth
+        places = [self._places[name] for name in names]
+        return lambda: [self.truth[place] for place in places]
+
     def advance_to(self, time: float) -> None:
         """Integrate up to `time`, stopping at each event on the way. An earlier time is ignored."""
         agenda, start = self._agenda, self.time

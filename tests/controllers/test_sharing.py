@@ -74,3 +74,23 @@ def test_shared_integrator_serves_several_threads_at_once(compiler, monkeypatch)
         ends = list(pool.map(follow, range(4)))
     swing = -math.tanh(0.005) * (1 - math.exp(-3))
     assert ends == pytest.approx([number * swing for number in range(4)], rel=1e-3)
+
+
+def test_loops_of_a_large_plant_record_only_their_own_truth():
+    def tank(n):
+        return model_tables({f"x{n}": f"u{n} - x{n}"}, inputs={f"u{n}": 0})
+
+    inputs = {f"u{n}": n for n in range(101)}
+    plant = model_tables({f"x{n}": f"u{n} - x{n}" for n in range(101)}, inputs=inputs)
+    keys = {"law": "shortest_horizon", "sample_time": "0.1 s", "time_constant": "1 s"}
+    loops = {
+        f"tank{n}": keys | {"setpoint": {f"x{n}": n}, "manipulate": {f"u{n}": {}}} for n in (7, 90)
+    }
+    tables = {"model": plant, "duration": "9 s", "loops": loops}
+    with pytest.raises(stirloop.InputError, match="give each loop a model of its own"):
+        stirloop.Run(tables)
+    for n in (7, 90):
+        loops[f"tank{n}"]["model"] = tank(n)
+    record = stirloop.Run(tables).simulate()["tank90"]
+    assert [name for name in record if name.endswith(".true")] == ["x90.true"]
+    assert record["x90.true"][-1] == pytest.approx(90, rel=1e-3)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from stirloop.controllers.law import Status
 from stirloop.drivers.interface import Outcome, Quality, Reading
+from stirloop.models.model import Model
 from stirloop.runtime.loop.actuation import Actuation
 from stirloop.runtime.loop.decision import Mode
 from stirloop.runtime.loop.modes import ModeLogic
@@ -35,6 +36,14 @@ def _estimated(built: BuiltLoop) -> tuple[str, ...]:
 def _unread_limits(built: BuiltLoop) -> list[str]:
     limited = built.compensators[0].law.settings.limited_outputs()
     return [name for name in limited if name not in built.signals]
+
+
+def recorded_truths(built: BuiltLoop, plant: Model) -> Sequence[str]:
+    """All of a large plant in every loop's rows would grow with the square of its size."""
+    if plant.is_small:
+        return plant.output_names
+    own = (*built.signals, *(built.spec.model.output_names if built.spec.model else ()))
+    return [name for name in dict.fromkeys(own) if name in plant.outputs]
 
 
 def layout(built: BuiltLoop, truths: Sequence[str]) -> Layout:

@@ -21,6 +21,7 @@ from stirloop.runtime.loop.decision import Readings
 from stirloop.runtime.loop.loop import Environment, Loop
 from stirloop.runtime.loop.modes import Heartbeats
 from stirloop.runtime.loop.orders import FAILED_RESUME, FIRST_START
+from stirloop.runtime.loop.rows import recorded_truths
 from stirloop.runtime.loop.spec import BuiltLoop
 from stirloop.runtime.operation import channel
 from stirloop.runtime.operation.execution import Execution
@@ -197,22 +198,21 @@ class PlantExecution(Execution):
         # Nothing can judge a trip while a law holds up the whole process, and only ours are
         # known to come to an end.
         laws = settings.law, (settings.fallback or {}).get("law", settings.law)
-        may_hang = not all(map(LAWS.is_built_in, laws)) and any(
-            loop.settings.faults.trip for loop in plan.loops.values()
-        )
+        foreign = not all(map(LAWS.is_built_in, laws))
+        may_hang = foreign and any(loop.settings.faults.trip for loop in plan.loops.values())
+        timing = settings.sample_time, settings.time_budget, patience, rate
 
         def carrier(signal: str) -> Driver:
             return simulated or self.links[plan.link_of[signal]]
 
+        truths = recorded_truths(built, plant.model) if plant else ()
         return Environment(
             route(built.signals, built.spec, self.loops, carrier),
-            lambda _: ClockExecutor(
-                self._clock, settings.sample_time, settings.time_budget, patience, rate, may_hang
-            ),
+            lambda _: ClockExecutor(self._clock, *timing, may_hang, may_block=foreign),
             self.plant == "live",
             self._heartbeats,
-            plant.output_names if plant else (),
-            (lambda: plant.truth) if plant else list,
+            truths,
+            plant.truth_of(truths) if plant else list,
             saves_state=self._paced,
         )
 

@@ -11,7 +11,7 @@ from stirloop.controllers.setpoints import Setpoints, extremes
 from stirloop.controllers.settings import ControllerSettings
 from stirloop.models.condition import Condition
 from stirloop.runtime.loop.changes import Configuration, prepare
-from stirloop.runtime.loop.rows import layout
+from stirloop.runtime.loop.rows import layout, recorded_truths
 from stirloop.runtime.loop.settings import Change, LoopSettings, parse_loop
 from stirloop.runtime.loop.spec import BuiltLoop, LoopSpec
 from stirloop.runtime.plan.parsing import loop_model
@@ -49,8 +49,11 @@ def build_loops(
         for built in loops.values():
             _check_signals(plan, built, simulated, problems)
         if loops and not plan.offline:
-            truths = plan.model.output_names if plan.model and (simulated or has_truth) else ()
-            layouts = {name: layout(built, truths) for name, built in loops.items()}
+            plant = plan.model if simulated or has_truth else None
+            layouts = {
+                name: layout(built, recorded_truths(built, plant) if plant else ())
+                for name, built in loops.items()
+            }
             with problems.under():
                 check_expectations(plan.settings.expect, layouts)
         problems.raise_any()

@@ -6,7 +6,7 @@ import math
 import queue
 import threading
 from collections.abc import Awaitable, Callable
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Protocol
 
 from stirloop.controllers.law import Sample
@@ -54,6 +54,7 @@ class ClockExecutor:
         patience: float,
         run_rate: float = 0.0,
         may_hang: bool = False,
+        may_block: bool = True,
     ) -> None:
         """`run_rate` is the ticks of all loops per second of process time."""
         self._clock, self._sample_time = clock, sample_time
@@ -66,6 +67,8 @@ class ClockExecutor:
         self._inline_below = _LONGEST_INLINE_S if (fast or crowded) and not may_hang else 0.0
         # A law is taken for slow until timed, unless that would start a crowd of threads at once.
         self._slowest = 0.0 if crowded else math.inf
+        # In a crowd, the machine's stalls would send quick laws to threads, which slows all.
+        self._timer = thread_time if crowded and not may_block else perf_counter
         self._started = 0.0
         self._questions = 0
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
@@ -95,10 +98,10 @@ class ClockExecutor:
             self._jobs.put(None)
 
     def _timed(self, job: Callable[[], None]) -> None:
-        start = perf_counter()
+        start = self._timer()
         job()
         earlier = _FORGETTING * self._slowest if self._slowest < math.inf else 0.0
-        self._slowest = max(perf_counter() - start, earlier)
+        self._slowest = max(self._timer() - start, earlier)
 
     def _out_of_time(self) -> bool:
         self._questions += 1

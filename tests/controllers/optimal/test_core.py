@@ -154,7 +154,9 @@ def test_oversized_problems_are_refused_before_anything_is_compiled(monkeypatch)
     monkeypatch.setattr("stirloop.models.integrator._methods", pytest.fail)
     monkeypatch.setattr("stirloop.models.compiler._library", pytest.fail)
     lags = {f"x{n}": f"u - x{n}" for n in range(501)}
-    assert "501 states is above the limit of 500 for a law" in refusal(lags)
+    assert "501 states and 1 inputs, and the limits for a law or an analysis are 500" in refusal(
+        lags
+    )
     del lags["x500"]
     assert "above the limit of 20,000,000" in refusal(lags, prediction_horizon=100)
     total = " + ".join(f"({' + '.join(list(lags)[n : n + 50])})" for n in range(0, 500, 50))
