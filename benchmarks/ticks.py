@@ -75,7 +75,7 @@ def isolation(quick: bool) -> Result:
     ]
     method = (
         f"The 100 ms loop is {_LOOP}; the peer is the same loop alone. The other loop is "
-        "nonlinear_dmc with 20 states and horizons of 100 samples. It gets a new setpoint every "
+        "nonlinear_dmc's fixed point, with 20 states and horizons of 100. It gets a setpoint every "
         f"sample of {_SLOW_SAMPLE_S} s and a tolerance that it cannot reach, so it iterates "
         f"until its time budget of {_SOLVE_S} s ends. Its {len(solves)} solves took from "
         f"{quantity(solves.min(), 's')} to {quantity(solves.max(), 's')}."
@@ -126,6 +126,7 @@ def _heavy_loop() -> Tables:
         sample_time=f"{_SLOW_SAMPLE_S} s",
         prediction_horizon=100,
         move_horizon=100,
+        iteration="fixed_point",
         tolerance=1e-300,
         max_iterations=10_000,
         time_budget=f"{_SOLVE_S} s",
