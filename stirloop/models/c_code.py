@@ -12,12 +12,14 @@ import casadi as ca
 
 _DEEPEST = 12
 _MOST_OPTIMISED = 2_500  # operations, since an optimiser's time grows faster than a function
-_CALLS = """sqrt exp expm1 log log1p fabs floor ceil erf sin cos tan asin acos atan sinh cosh tanh
-    asinh acosh atanh pow fmin fmax fmod atan2 copysign hypot remainder"""
+# The functions of <math.h> that a kernel may call.
+UNARY = "sqrt exp expm1 log log1p fabs floor ceil erf"
+UNARY += " sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+BINARY = "pow fmin fmax fmod atan2 copysign hypot remainder"
 _INFIX = {"ADD": "+", "SUB": "-", "MUL": "*", "DIV": "/"}
 _TESTS = {"LT": "<", "LE": "<=", "EQ": "==", "NE": "!=", "AND": "&&", "OR": "||"}
 _FORMS = {
-    **{name.upper(): f"{name}({{all}})" for name in _CALLS.split()},
+    **{name.upper(): f"{name}({{all}})" for name in f"{UNARY} {BINARY}".split()},
     **{name: f"({{0}} {sign} {{1}})" for name, sign in _INFIX.items()},
     **{name: f"(double)({{0}} {sign} {{1}})" for name, sign in _TESTS.items()},
     "ASSIGN": "{0}",

@@ -18,6 +18,7 @@ import platformdirs
 
 from stirloop.base.errors import StirloopError
 from stirloop.base.logs import log
+from stirloop.models.c_code import BINARY, UNARY
 
 # No contraction into fused multiply-adds, so that results match CasADi's own evaluator.
 _FLAGS = ("-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=off")
@@ -29,9 +30,6 @@ _LARGEST_KERNEL_BYTES, _LARGEST_SOURCE_BYTES = 800_000, 2_000_000
 _TIMEOUT_S = 120
 _FILES = ("kernel.c", "-o", "kernel.so")
 _FAILURES = (OSError, RuntimeError, subprocess.SubprocessError)
-_UNARY = "sqrt exp expm1 log log1p log10 fabs floor ceil erf"
-_UNARY += " sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
-_BINARY = "pow fmin fmax fmod atan2 copysign hypot remainder"
 # A machine with no compiler has no system headers either, except that tcc brings Windows's.
 _PRELUDE = f"""#ifdef _WIN32
 #include <math.h>
@@ -40,8 +38,8 @@ _PRELUDE = f"""#ifdef _WIN32
 #define EXPORT __attribute__((visibility("default")))
 #define INFINITY (1. / 0.)
 #define NAN (0. / 0.)
-double {", ".join(f"{name}(double)" for name in _UNARY.split())};
-double {", ".join(f"{name}(double, double)" for name in _BINARY.split())};
+double {", ".join(f"{name}(double)" for name in UNARY.split())};
+double {", ".join(f"{name}(double, double)" for name in BINARY.split())};
 #endif
 #if defined(__clang__)
 #define UNOPTIMISED __attribute__((noinline, optnone))

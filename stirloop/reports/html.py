@@ -39,8 +39,7 @@ _PLOTLY = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
 def write_page(report: Report, path: Path) -> None:
     """Refuses to overwrite."""
     title = escape(report.title)
-    warnings = Text([f"Warning: {text}" for text in report.warnings], is_alert=True)
-    body = list(map(_html, [warnings, *report.sections]))
+    body = list(map(_html, [report.alerts, *report.sections]))
     with create_text(path) as file:
         file.write(
             '<!doctype html><html lang="en"><head><meta charset="utf-8">'

@@ -51,6 +51,11 @@ class Report(NamedTuple):
     """What `--json` prints."""
     warnings: Sequence[str] = ()
 
+    @property
+    def alerts(self) -> Text:
+        """The warnings, as a page shows them."""
+        return Text([f"Warning: {text}" for text in self.warnings], is_alert=True)
+
 
 def cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):

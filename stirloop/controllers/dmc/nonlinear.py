@@ -117,7 +117,7 @@ class NonlinearDmc(Law[NonlinearDmcSettings]):
     def compute(self) -> list[float]:
         sample, planner, inputs = self.sample, self._planner, len(self.sample.applied)
         if self._objective.refresh(sample):
-            planner.start()
+            planner.take_limits()
         self._cells[:-inputs] = self._cells[inputs:]
         if self._peterson:
             earlier = self._plan.copy()

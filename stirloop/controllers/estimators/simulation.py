@@ -115,6 +115,7 @@ class Simulation:
         """The model's initial state, unless the plant is nearer to rest at its present inputs."""
         sample, design = self._sample, self._design
         initial = design.model.initial_state
+        # np.allclose would be a large part of a first tick.
         pairs = zip(sample.inputs.tolist(), design.model.inputs, strict=True)
         if not self._may_settle or all(abs(u - v.value) <= 1e-6 * abs(v.value) for u, v in pairs):
             return initial

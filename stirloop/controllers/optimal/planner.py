@@ -31,8 +31,7 @@ class Planner:
         self._out_of_time: Callable[[], bool] = never
         self._question = _Question(self._ask)
         self._failure: BaseException | None = None
-        self._limits = b""
-        self.start()
+        self.take_limits()
         if np.isfinite(core.problem.input_limits[:2]).all():
             self._prepare(never)
 
@@ -46,11 +45,14 @@ class Planner:
         """The side and size of it, within the horizon or after, if the last move is infeasible."""
         return self._native.worst_side, self._native.worst_peak
 
+    def take_limits(self) -> None:
+        """Start afresh within the problem's present limits on the inputs."""
+        self._follows_inputs = True
+        self.start()
+
     def start(self) -> None:
-        """Forget the past. Call it too when the inputs' limits have changed."""
+        """Forget the past."""
         self._core.library.start(self._core.address)
-        if self._limits != (limits := self._core.problem.input_limits.tobytes()):
-            self._limits, self._follows_inputs = limits, True
         if self._follows_inputs:
             self._centre: Array | None = None
             """The inputs when the constants were chosen. Without limits, that matters."""

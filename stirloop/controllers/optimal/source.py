@@ -10,16 +10,24 @@ import casadi as ca
 from stirloop.controllers.optimal.sparsity import elimination_order
 from stirloop.models.c_code import c_function
 from stirloop.models.model import Model
+from stirloop.models.sharing import Shared
 
 _PARTS = """problem model integration prediction riccati qp descent search
     look_ahead escape planner"""
 # Loops are written out up to these sizes. That makes constants of their indices.
 _MOST_UNROLLED_VARIABLES, _MOST_UNROLLED_ROWS = 16, 100
+_SOURCES = Shared[str](8)
 
 Rows = Sequence[Sequence[int]]
 
 
 def source(model: Model, manipulated: Sequence[str], outputs: Sequence[str]) -> str:
+    slots = tuple(map(model.input_names.index, manipulated))
+    key = model.equations, slots, tuple(map(model.output_names.index, outputs))
+    return _SOURCES.get(key, lambda: _write(model, manipulated, outputs))
+
+
+def _write(model: Model, manipulated: Sequence[str], outputs: Sequence[str]) -> str:
     variables = ca.vertcat(model.x, model.input_vector(manipulated))
     seen, states = model.output_vector(outputs), len(model.states)
     slopes, sensed = ca.jacobian(model.rhs, variables), ca.jacobian(seen, variables)

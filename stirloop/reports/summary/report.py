@@ -81,7 +81,7 @@ def _measures(summary: Summary) -> Iterator[Section]:
             reports.append(bounds_report(found.imc, found.bounds))
     for report in reports:
         yield from report.sections
-        yield Text([f"Warning: {text}" for text in report.warnings], is_alert=True)
+        yield report.alerts
 
 
 def _advice(summary: Summary, study: Study) -> dict[str, Any]:

@@ -17,7 +17,7 @@ class Trips:
     ) -> None:
         self.conditions: Sequence[Condition] = built.trips
         self._trips = [(trip, built.measured_at(trip.signals)) for trip in built.trips]
-        self._parts, self._patience, self._journal = built, patience, journal
+        self._built, self._patience, self._journal = built, patience, journal
         self._quiet, self._undefined_run = True, 0
         self._analysed = set(built.places(analysed))
         self._results: dict[int, float] = {}
@@ -49,7 +49,7 @@ class Trips:
             holds = trip.holds(values)
             self._quiet = self._quiet and holds is False
             causes = sorted(trip.causes(values)) if holds else []
-            self.distrusted += self._parts.measured_at(causes) + self._parts.places(causes)
+            self.distrusted += self._built.measured_at(causes) + self._built.places(causes)
             text, name = f"trip: {trip.text}" if holds else "", f"trip.{trip.text}"
             fired = alarm(Kind.TRIP, text, ", ".join(causes), Consequence.TRIP, name)
             if fired:
